@@ -1,3 +1,4 @@
+import type { Outcome } from "../ports.ts";
 import type { Settings } from "./settings.ts";
 
 export type { Settings };
@@ -83,6 +84,19 @@ export interface PeerEntry {
   readonly pool_size?: number;
 }
 
+/** A file's decoded text, with its path for messages. */
+export interface TextFile {
+  readonly path: string;
+  readonly text: string;
+}
+
+export interface HbaFiles {
+  readonly rules: TextFile;
+  readonly ident: TextFile | null;
+  /** The files that the rules name with `@`, by the name as written. */
+  readonly included: ReadonlyMap<string, TextFile>;
+}
+
 export interface Config {
   readonly settings: Settings;
   /** The fallback entry, if there is one, is under `*`. */
@@ -91,6 +105,8 @@ export interface Config {
   readonly peers: ReadonlyMap<number, PeerEntry>;
   /** The auth file: each user's password or secret, as written. */
   readonly passwords: ReadonlyMap<string, string>;
+  /** Null unless `auth_type` is `hba`. */
+  readonly hba: HbaFiles | null;
 }
 
 /** How the core asks the host for another configuration. */
@@ -99,6 +115,8 @@ export interface ConfigSource {
   reread(current: Config): Config | null;
   /** `current` with the auth file read again, or null if that is unchanged or unreadable. */
   rereadPasswords(current: Config): Config | null;
+  /** `current` with other settings, and the files that they name read where needed. */
+  withSettings(current: Config, settings: Settings): Outcome<Config>;
   /**
    * Puts the host's share of `next` into force (TLS, log, socket options), all or nothing. Returns
    * the fault, or null.
