@@ -1,0 +1,36 @@
+import { type ByteString, fromByteString } from "../util/bytes.ts";
+
+export function writeInt32(bytes: Uint8Array, at: number, value: number): void {
+  bytes[at] = value >>> 24;
+  bytes[at + 1] = value >>> 16;
+  bytes[at + 2] = value >>> 8;
+  bytes[at + 3] = value;
+}
+
+export function int16(value: number): ByteString {
+  return String.fromCharCode(value >>> 8 & 255, value & 255);
+}
+
+export function int32(value: number): ByteString {
+  return int16(value >>> 16) + int16(value);
+}
+
+/** A zero-terminated string. A zero byte inside would end it early, so it is replaced. */
+export function cString(text: ByteString): ByteString {
+  return text.replaceAll("\0", "?") + "\0";
+}
+
+/** A length word and the bytes, or -1 for null. */
+export function sized(value: ByteString | null): ByteString {
+  return value === null ? int32(-1) : int32(value.length) + value;
+}
+
+/** A whole message. Like all of this module it is for what the pooler says itself, not for relaying. */
+export function message(type: number, body: ByteString = ""): Uint8Array {
+  return fromByteString(String.fromCharCode(type) + int32(body.length + 4) + body);
+}
+
+/** A packet of the start-up phase, which has no type byte. */
+export function packet(code: number, body: ByteString = ""): Uint8Array {
+  return fromByteString(int32(body.length + 8) + int32(code) + body);
+}
