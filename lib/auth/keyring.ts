@@ -1,0 +1,111 @@
+import { Buffer } from "node:buffer";
+import type { Done, Jobs, Outcome, Random } from "../ports.ts";
+import { equalInConstantTime, hmacSha256, md5Hex, sha256, toBase64 } from "./digest.ts";
+import { JobQueue, type Withdraw } from "./job_queue.ts";
+import { preparePassword } from "./saslprep.ts";
+import type { ScramKeys } from "./scram.ts";
+import type { ScramSecret, Secret } from "./secret.ts";
+
+const MAX_CACHED_KEYS = 10_000;
+const SALT_BYTES = 16;
+/** Few enough that a server login, which does not queue here, never waits long behind guesses. */
+const CONCURRENT_GUESSES = 2;
+
+type Salting = Pick<ScramSecret, "salt" | "iterations">;
+
+/**
+ * Turns passwords into SCRAM keys, off the traffic thread, and remembers the right ones so that
+ * each is derived once. A callback runs before the call returns if no derivation is needed.
+ */
+export class Keyring {
+  readonly #jobs: Jobs;
+  readonly #processKey: Uint8Array;
+  readonly #guesses = new JobQueue(CONCURRENT_GUESSES);
+  /** In order of last use. */
+  readonly #cache = new Map<string, ScramKeys>();
+  readonly #deriving = new Map<string, Done<ScramKeys>[]>();
+
+  constructor({ jobs, random }: { readonly jobs: Jobs; readonly random: Random }) {
+    this.#jobs = jobs;
+    this.#processKey = random.bytes(32);
+  }
+
+  /** The salt for a user with no SCRAM secret. It looks the same whether or not the user exists. */
+  saltFor(user: string): Uint8Array {
+    return hmacSha256(this.#processKey, `salt ${user}`).subarray(0, SALT_BYTES);
+  }
+
+  /** The keys of a password that the operator configured. */
+  keysOf(password: string, salting: Salting, done: Done<ScramKeys>): void {
+    const bytes = Buffer.from(password);
+    const id = this.#id(bytes, salting);
+    const cached = this.#recall(id);
+    if (cached) return done({ ok: true, value: cached });
+    const waiting = this.#deriving.get(id);
+    if (waiting) return void waiting.push(done);
+    const callbacks = [done];
+    this.#deriving.set(id, callbacks);
+    this.#derive(bytes, salting, (outcome) => {
+      this.#deriving.delete(id);
+      if (outcome.ok) this.#remember(id, outcome.value);
+      for (const callback of callbacks) callback(outcome);
+    });
+  }
+
+  /** Checks a password sent in the clear. A match with a SCRAM secret also yields its keys. */
+  check(
+    secret: Secret,
+    user: string,
+    password: Uint8Array,
+    done: (matches: boolean, keys: ScramKeys | null) => void,
+  ): Withdraw | null {
+    if (secret.kind !== "scram") {
+      done(matchesWithoutDerivation(secret, user, password), null);
+      return null;
+    }
+    const id = this.#id(password, secret);
+    const judge = (outcome: Outcome<ScramKeys>) => {
+      if (!outcome.ok || !equalInConstantTime(sha256(outcome.value.clientKey), secret.storedKey)) {
+        return done(false, null);
+      }
+      // Only now, so that wrong guesses cannot push right passwords out.
+      this.#remember(id, outcome.value);
+      done(true, outcome.value);
+    };
+    const cached = this.#recall(id);
+    if (!cached) return this.#guesses.add((next) => this.#derive(password, secret, next), judge);
+    judge({ ok: true, value: cached });
+    return null;
+  }
+
+  #derive(password: Uint8Array, { salt, iterations }: Salting, done: Done<ScramKeys>): void {
+    this.#jobs.pbkdf2Sha256(preparePassword(password), salt, iterations, (outcome) => {
+      if (!outcome.ok) return done(outcome);
+      const clientKey = hmacSha256(outcome.value, "Client Key");
+      done({ ok: true, value: { clientKey, serverKey: hmacSha256(outcome.value, "Server Key") } });
+    });
+  }
+
+  #id(password: Uint8Array, { salt, iterations }: Salting): string {
+    const input = Buffer.concat([Buffer.from(`keys ${iterations} ${toBase64(salt)} `), password]);
+    return toBase64(hmacSha256(this.#processKey, input));
+  }
+
+  #recall(id: string): ScramKeys | undefined {
+    const keys = this.#cache.get(id);
+    if (keys) this.#remember(id, keys);
+    return keys;
+  }
+
+  #remember(id: string, keys: ScramKeys): void {
+    this.#cache.delete(id);
+    this.#cache.set(id, keys);
+    if (this.#cache.size > MAX_CACHED_KEYS) this.#cache.delete(this.#cache.keys().next().value!);
+  }
+}
+
+function matchesWithoutDerivation(secret: Secret, user: string, password: Uint8Array): boolean {
+  if (password.length === 0) return false;
+  if (secret.kind === "plain") return equalInConstantTime(password, secret.password);
+  return secret.kind === "md5" && equalInConstantTime(md5Hex(password, user), secret.hash);
+}

@@ -1,0 +1,13 @@
+import { Buffer, isUtf8 } from "node:buffer";
+import { saslprep } from "@mongodb-js/saslprep";
+
+/** Normalises a password as PostgreSQL does: one that SASLprep refuses is used as it stands. */
+export function preparePassword(password: Uint8Array): Uint8Array {
+  if (password.every((byte) => byte < 0x80) || !isUtf8(password)) return password;
+  try {
+    const prepared = saslprep(Buffer.from(password).toString());
+    return prepared === "" ? password : Buffer.from(prepared);
+  } catch {
+    return password;
+  }
+}

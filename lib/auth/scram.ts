@@ -1,0 +1,45 @@
+/** What both roles of SCRAM-SHA-256 (RFC 5802 and 7677) share. Messages are latin1 strings. */
+import { Buffer } from "node:buffer";
+import { hmacSha256, toBase64 } from "./digest.ts";
+
+export const SCRAM = "SCRAM-SHA-256";
+export const SCRAM_PLUS = "SCRAM-SHA-256-PLUS";
+export const BOUND_HEADER = "p=tls-server-end-point,,";
+export const NONCE_BYTES = 18;
+
+/** Enough to log in to any server that stores the secret they came from. */
+export interface ScramKeys {
+  readonly clientKey: Uint8Array;
+  readonly serverKey: Uint8Array;
+}
+
+export function latin1(bytes: Uint8Array): string {
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString("latin1");
+}
+
+export function sign(key: Uint8Array, transcript: string): Uint8Array {
+  return hmacSha256(key, Buffer.from(transcript, "latin1"));
+}
+
+export function xor(a: Uint8Array, b: Uint8Array): Uint8Array {
+  return Uint8Array.from(a, (byte, index) => byte ^ b[index]);
+}
+
+/** The value of the `c=` attribute, which repeats the header under the client's signature. */
+export function bindingAttribute(header: string, binding: Uint8Array | null): string {
+  const bytes = Buffer.from(header, "latin1");
+  return toBase64(binding ? Buffer.concat([bytes, binding]) : bytes);
+}
+
+/** The values of the leading attributes, which must be named by the letters of `names`, in order. */
+export function readAttributes(message: string, names: string): string[] | null {
+  const parts = message.split(",");
+  if (parts.length < names.length || message.includes("\0")) return null;
+  if (!parts.every((part) => /^[A-Za-z]=/.test(part))) return null;
+  if (![...names].every((name, index) => parts[index][0] === name)) return null;
+  return parts.slice(0, names.length).map((part) => part.slice(2));
+}
+
+export function isNonce(text: string): boolean {
+  return /^[\x21-\x2b\x2d-\x7e]+$/.test(text);
+}
