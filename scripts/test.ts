@@ -1,0 +1,155 @@
+// Runs the tests: each file in a process of its own, integration files once for each engine.
+import { readdirSync, statSync } from "node:fs";
+import { availableParallelism } from "node:os";
+import { relative, resolve } from "node:path";
+import { parseArgs } from "node:util";
+import { availableEngines, ENGINES } from "../tests/support/engines.ts";
+import { projectRoot } from "../tests/support/pooler_process.ts";
+import { startPostgres } from "../tests/support/postgres.ts";
+import { run, runOk } from "../tests/support/programs.ts";
+
+const USAGE = `Usage: deno task test [options] [file or folder ...]
+
+  -e, --engine NAME         io_uring, epoll, deno or auto; may be repeated
+                            (default: each engine that this machine has)
+  -f, --filter TEXT         only tests whose name contains TEXT, or matches /TEXT/
+  -j, --jobs N              files to run at once (default: cores + 1)
+  -v, --verbose             name every test; given twice, show the pooler's log too
+  --executable FILE         test FILE instead of main.ts (default files: tests/integration)
+  --also-executable FILE    run the integration tests once more, against FILE
+  --postgres DIR            use the PostgreSQL whose initdb is in DIR, not the embedded one
+  --no-skip                 count a skipped test as failed`;
+
+const FILE_TIMEOUT_MS = 300_000;
+const CONFIG = `${projectRoot}/tests/deno.json`;
+
+interface Job {
+  file: string;
+  engine?: string;
+  executable?: string;
+}
+
+function refuse(problem: string): never {
+  console.error(`${problem}\n\n${USAGE}`);
+  Deno.exit(2);
+}
+
+function readArguments() {
+  try {
+    return parseArgs({
+      args: Deno.args,
+      allowPositionals: true,
+      options: {
+        "engine": { type: "string", short: "e", multiple: true },
+        "filter": { type: "string", short: "f" },
+        "jobs": { type: "string", short: "j", default: String(availableParallelism() + 1) },
+        "verbose": { type: "boolean", short: "v", multiple: true, default: [] },
+        "executable": { type: "string" },
+        "also-executable": { type: "string" },
+        "postgres": { type: "string" },
+        "no-skip": { type: "boolean" },
+        "help": { type: "boolean", short: "h" },
+      },
+    });
+  } catch (error) {
+    refuse((error as Error).message);
+  }
+}
+
+function existing(path: string): string {
+  const full = resolve(Deno.env.get("INIT_CWD") ?? ".", path);
+  if (!statSync(full, { throwIfNoEntry: false })) refuse(`${path}: no such file or folder`);
+  return full;
+}
+
+function testFiles(path: string): string[] {
+  if (statSync(path).isFile()) return [relative(projectRoot, path)];
+  return readdirSync(path, { recursive: true, encoding: "utf8" })
+    .filter((name) => name.endsWith("_test.ts")).sort()
+    .map((name) => relative(projectRoot, `${path}/${name}`));
+}
+
+function plan(): Job[] {
+  const executable = flags.executable && existing(flags.executable);
+  const extra = flags["also-executable"] && existing(flags["also-executable"]);
+  const all = `${projectRoot}/tests${executable ? "/integration" : ""}`;
+  const engines = flags.engine ?? availableEngines();
+  for (const name of engines) {
+    if (![...ENGINES, "auto"].includes(name)) refuse(`${name}: no such engine`);
+  }
+  const files = (paths.length > 0 ? paths.map(existing) : [all]).flatMap(testFiles);
+  // The long files go first, so that no core idles at the end.
+  const rank = (file: string) => file.includes("/system/") ? 0 : file.includes("/unit/") ? 2 : 1;
+  return files.sort((a, b) => rank(a) - rank(b)).flatMap((file): Job[] => {
+    if (!file.includes("/integration/")) return [{ file, executable, engine: flags.engine?.[0] }];
+    const jobs = engines.map((engine): Job => ({ file, engine, executable }));
+    return extra ? [...jobs, { file, executable: extra }] : jobs;
+  });
+}
+
+async function runJob({ file, engine, executable }: Job): Promise<void> {
+  const startMs = performance.now();
+  const filter = flags.filter ? ["--filter", flags.filter] : [];
+  const args = ["test", "-A", "--no-check", "-c", CONFIG, ...filter, file];
+  const { code, stdout, stderr } = await run(Deno.execPath(), args, {
+    cwd: projectRoot,
+    timeoutMs: FILE_TIMEOUT_MS,
+    env: {
+      NO_COLOR: "1",
+      TEST_ENGINE: engine ?? "",
+      TEST_EXECUTABLE: executable ?? "",
+      TEST_LOG: flags.verbose.length > 1 ? "1" : "",
+    },
+  });
+  const summary = stdout.match(/^(ok|FAILED) \| \d+ passed.*$/gm)?.at(-1) ?? "";
+  const count = (word: string) => Number(summary.match(`(\\d+) ${word}`)?.[1] ?? 0);
+  // A file that crashes, hangs or fails to load has no count of its own.
+  const failed = Math.max(count("failed"), code === 0 && summary ? 0 : 1);
+  const skips = stdout.match(/^.* \.\.\. ignored/gm) ?? [];
+  totals.passed += count("passed");
+  totals.failed += failed;
+  totals.skipped += skips.length;
+
+  const target = [engine, executable && "executable"].filter(Boolean).join(", ");
+  const label = target ? `${file} [${target}]` : file;
+  const seconds = ((performance.now() - startMs) / 1000).toFixed(1);
+  if (failed || flags.verbose.length > 0) console.log(stdout + stderr);
+  if (failed) failures.push(label);
+  console.log(`${failed ? "FAIL" : "ok  "} ${label}: ${count("passed")} passed in ${seconds} s`);
+  for (const skip of skips) console.log(`     skipped: ${skip.replace(" ... ignored", "").trim()}`);
+}
+
+const { values: flags, positionals: paths } = readArguments();
+if (flags.help) {
+  console.log(USAGE);
+  Deno.exit(0);
+}
+if (!(Number(flags.jobs) >= 1)) refuse(`--jobs ${flags.jobs}: not a positive number`);
+if (flags.postgres) Deno.env.set("TEST_POSTGRES_BIN", existing(flags.postgres));
+
+const jobs = plan();
+const totals = { passed: 0, failed: 0, skipped: 0 };
+const failures: string[] = [];
+
+// Downloads happen here, once, rather than inside some test's time limit.
+if (paths.length === 0) {
+  await runOk(Deno.execPath(), ["install", "-c", CONFIG], { timeoutMs: 600_000 });
+}
+{
+  await using server = jobs.some(({ file }) => !file.includes("/unit/"))
+    ? await startPostgres()
+    : undefined;
+  if (server) Deno.env.set("TEST_SHARED_SERVER", JSON.stringify(server));
+  await Promise.all(Array.from({ length: Number(flags.jobs) }, async () => {
+    for (let job; (job = jobs.shift());) await runJob(job);
+  }));
+}
+
+console.log();
+for (const label of failures) console.log(`failed: ${label}`);
+if (totals.skipped > 0) {
+  console.log(`${totals.skipped} skipped${flags["no-skip"] ? ", which counts as failed" : ""}`);
+  if (flags["no-skip"]) totals.failed += totals.skipped;
+}
+console.log(`${totals.passed} passed, ${totals.failed} failed`);
+Deno.exit(totals.failed > 0 || totals.passed === 0 ? 1 : 0);

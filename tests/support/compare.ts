@@ -1,0 +1,90 @@
+// Holds one conversation with PostgreSQL and again with the pooler, and demands the same replies.
+import assert from "node:assert/strict";
+import { type Message, summarize } from "./backend.ts";
+import type { Client, LoginOptions } from "./client.ts";
+import { query } from "./frontend.ts";
+import type { Pooler } from "./pooler.ts";
+import type { Database } from "./postgres.ts";
+
+/** One side of a comparison. Whatever its clients read after login is recorded. */
+export interface Side {
+  connect(options?: LoginOptions): Promise<Client>;
+  /** For looking at the database directly; not recorded. */
+  postgres: Database;
+  /** Undefined on PostgreSQL's side, so write `await pooler?.until(...)`. */
+  pooler?: Pooler;
+}
+
+export type Conversation = (client: Client, side: Side) => Promise<unknown>;
+
+export interface CompareOptions {
+  /** SQL run directly before each side's turn, to give both the same start. */
+  setup?: string;
+  /** For the first client. */
+  login?: LoginOptions;
+  /** Rewrites a line before it is compared, or drops it by returning undefined. */
+  normalize?: (line: string) => string | undefined;
+}
+
+async function record(
+  postgres: Database,
+  pooler: Pooler | undefined,
+  conversation: Conversation,
+  { setup, login, normalize = (line) => line }: CompareOptions,
+): Promise<string[][]> {
+  if (setup) await postgres.query(setup);
+  const heard = new Map<Client, Message[]>();
+  async function connect(options?: LoginOptions) {
+    const client = await (pooler ? pooler.connect(options) : postgres.connect(options));
+    const messages: Message[] = [];
+    const read = client.read.bind(client);
+    client.read = async () => {
+      const message = await read();
+      messages.push(message);
+      return message;
+    };
+    heard.set(client, messages);
+    return client;
+  }
+  try {
+    await conversation(await connect(login), { connect, postgres, pooler });
+    // A last query brings out any stray message, and shows that the connection is still in step.
+    // Clients in a transaction go first, since the others may need their server.
+    const last = [...heard.keys()].sort((a, b) => +(a.status === "I") - +(b.status === "I"));
+    for (const client of last.filter((client) => client.socket.writable)) {
+      client.send(query(client.status === "I" ? "SELECT 'in step'" : "ROLLBACK"));
+      await client.readUntil("Z");
+      await client.close();
+    }
+  } finally {
+    for (const client of heard.keys()) client.kill();
+  }
+  return [...heard.values()].map((all) => all.flatMap((m) => normalize(summarize(m)) ?? []));
+}
+
+/** Returns the lines that the first client read, for further assertions. */
+export async function compare(
+  pooler: Pooler,
+  conversation: Conversation,
+  options: CompareOptions = {},
+): Promise<string[]> {
+  const direct = await record(pooler.postgres, undefined, conversation, options);
+  const pooled = await record(pooler.postgres, pooler, conversation, options).catch((cause) => {
+    const expected = JSON.stringify(direct, null, 1).slice(0, 3000);
+    const log = pooler.log.slice(-1500);
+    throw new Error(`${cause.message}\nPostgreSQL said ${expected}\nLog:\n${log}`, { cause });
+  });
+  assert.deepEqual(pooled, direct);
+  return direct[0];
+}
+
+/** The simplest conversation: each batch is one write, read through its last ReadyForQuery. */
+export function batches(...all: Uint8Array[][]): Conversation {
+  return async (client) => {
+    for (const batch of all) {
+      client.send(batch);
+      const answered = batch.filter((bytes) => "QSF".includes(String.fromCharCode(bytes[0])));
+      await client.readUntil("Z", answered.length);
+    }
+  };
+}
