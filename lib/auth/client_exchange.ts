@@ -1,11 +1,12 @@
 /** The password exchanges with a client. Each sends its first request as it is made. */
 import { Buffer } from "node:buffer";
 import type { Done, Random } from "../ports.ts";
+import { byteString } from "../util/bytes.ts";
 import { equalInConstantTime, sha256 } from "./digest.ts";
 import type { Withdraw } from "./job_queue.ts";
 import type { Keyring } from "./keyring.ts";
 import { AuthRequest } from "./requests.ts";
-import { latin1, NONCE_BYTES, type ScramKeys } from "./scram.ts";
+import { NONCE_BYTES, type ScramKeys } from "./scram.ts";
 import { ScramVerifier } from "./scram_verifier.ts";
 import { md5Response, SCRAM_KEY_BYTES, type ScramSecret, type Secret } from "./secret.ts";
 
@@ -115,7 +116,7 @@ export function askScram(candidate: Candidate, secret: Secret, options: ScramOpt
   }
 
   function takeFinal(body: Uint8Array): void {
-    const fault = verifier.takeProof(latin1(body));
+    const fault = verifier.takeProof(byteString(body));
     if (fault) return candidate.refuse(`${SASL_FAILED}: ${fault}`);
     if (secret.kind === "scram") return judge(secret);
     if (secret.kind !== "plain") {
@@ -151,6 +152,6 @@ function readInitialResponse(body: Uint8Array): { mechanism: string; message: st
   if (nameEnd < 0 || messageStart > body.length) return null;
   const length = new DataView(body.buffer, body.byteOffset).getInt32(nameEnd + 1);
   if (length !== body.length - messageStart) return null;
-  const text = latin1(body);
+  const text = byteString(body);
   return { mechanism: text.slice(0, nameEnd), message: text.slice(messageStart) };
 }

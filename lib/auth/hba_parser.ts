@@ -1,15 +1,8 @@
+import type { TextFile } from "../config/config.ts";
 import type { HbaMethod, HbaRule, NameList } from "./hba.ts";
 import { formatLdapOptions, parseLdapOptions } from "./ldap_options.ts";
 import { type Network, parseAddress, parseNetwork } from "./networks.ts";
-import {
-  type Field,
-  isKeyword,
-  LineFault,
-  readLines,
-  readOptions,
-  type TextFile,
-  type Token,
-} from "./tokens.ts";
+import { type Field, isKeyword, LineFault, readLines, readOptions, type Token } from "./tokens.ts";
 
 export const MAX_INCLUDE_DEPTH = 10;
 

@@ -1,4 +1,5 @@
-import { isKeyword, LineFault, readLines, type TextFile } from "./tokens.ts";
+import type { TextFile } from "../config/config.ts";
+import { isKeyword, LineFault, readLines } from "./tokens.ts";
 
 /** By map, then by system user: the database users allowed, among which null stands for all. */
 export type IdentMaps = ReadonlyMap<string, ReadonlyMap<string, ReadonlySet<string | null>>>;

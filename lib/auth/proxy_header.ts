@@ -1,7 +1,7 @@
 /** The header with which a balancer names its client: HAProxy's PROXY protocol, versions 1 and 2. */
 import type { Endpoint } from "../ports.ts";
+import { byteString } from "../util/bytes.ts";
 import { formatAddress, parseAddress } from "./networks.ts";
-import { latin1 } from "./scram.ts";
 
 const V1_SIGNATURE = "PROXY ";
 const V2_SIGNATURE = "\r\n\r\n\0\r\nQUIT\n";
@@ -17,7 +17,7 @@ export type ProxyHeader =
   | { readonly kind: "complete"; readonly length: number; readonly source: Endpoint | null };
 
 export function parseProxyHeader(bytes: Uint8Array): ProxyHeader {
-  const start = latin1(bytes.subarray(0, V1_MAX_BYTES));
+  const start = byteString(bytes.subarray(0, V1_MAX_BYTES));
   if (start.startsWith(V1_SIGNATURE)) return parseV1(start);
   if (start.startsWith(V2_SIGNATURE)) return parseV2(bytes);
   const possible = V1_SIGNATURE.startsWith(start) || V2_SIGNATURE.startsWith(start);

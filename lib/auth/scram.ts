@@ -13,10 +13,6 @@ export interface ScramKeys {
   readonly serverKey: Uint8Array;
 }
 
-export function latin1(bytes: Uint8Array): string {
-  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString("latin1");
-}
-
 export function sign(key: Uint8Array, transcript: string): Uint8Array {
   return hmacSha256(key, Buffer.from(transcript, "latin1"));
 }

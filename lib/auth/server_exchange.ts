@@ -1,8 +1,9 @@
 import { Buffer } from "node:buffer";
 import type { Outcome, Random } from "../ports.ts";
+import { byteString } from "../util/bytes.ts";
 import type { Keyring } from "./keyring.ts";
 import { AuthRequest } from "./requests.ts";
-import { latin1, NONCE_BYTES, SCRAM, type ScramKeys } from "./scram.ts";
+import { NONCE_BYTES, SCRAM, type ScramKeys } from "./scram.ts";
 import { ScramProver } from "./scram_prover.ts";
 import { md5Response, type Secret } from "./secret.ts";
 
@@ -59,7 +60,7 @@ export class ServerExchange {
     if (this.#step !== "proof sent" || code !== AuthRequest.saslFinal) {
       return this.#fail(`unexpected authentication request ${code} from server`);
     }
-    if (this.#prover?.verifyServer(latin1(data))) this.#step = "verified";
+    if (this.#prover?.verifyServer(byteString(data))) this.#step = "verified";
     else this.#fail("server sent a wrong SCRAM signature");
   }
 
@@ -82,7 +83,7 @@ export class ServerExchange {
         if (data.length !== 4) return this.#fail("malformed authentication request");
         return this.#answer(md5Response(secret, user, data));
       case AuthRequest.sasl:
-        return this.#beginScram(latin1(data).split("\0"));
+        return this.#beginScram(byteString(data).split("\0"));
       default:
         return this.#fail(`server asks for unsupported authentication method ${code}`);
     }
@@ -116,7 +117,7 @@ export class ServerExchange {
 
   #prove(data: Uint8Array): void {
     const prover = this.#prover!;
-    const challenge = prover.takeChallenge(latin1(data));
+    const challenge = prover.takeChallenge(byteString(data));
     if (!challenge.ok) return this.#fail(challenge.error);
     this.#step = "deriving";
     const finish = (keys: Outcome<ScramKeys>) => {

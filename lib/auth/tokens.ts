@@ -1,9 +1,5 @@
 /** The word syntax that HBA files, ident maps, `@` lists and LDAP options share. */
-
-export interface TextFile {
-  readonly path: string;
-  readonly text: string;
-}
+import type { TextFile } from "../config/config.ts";
 
 export interface Token {
   readonly text: string;

@@ -4,6 +4,9 @@
  */
 export const SERVICES = {
   pbkdf2: { thread: "crypto", load: () => import("./pbkdf2.ts") },
+  ldap: { thread: "io", load: () => import("../auth/ldap.ts") },
+  pam: { thread: "pam", load: () => import("../auth/pam.ts") },
+  systemUsers: { thread: "users", load: () => import("../auth/system_users.ts") },
 } as const;
 
 export type ServiceName = keyof typeof SERVICES;
