@@ -136,3 +136,13 @@ export function sqlState(entry: string): string {
   if (!/^[0-9a-z]{5}$/i.test(entry)) refuse(entry, "a five-character SQLSTATE such as 40001");
   return entry.toUpperCase();
 }
+
+/** As `type.parse`, with `name` in the message. */
+export function parseAs<T>(name: string, type: ValueType<T>, value: string): T {
+  try {
+    return type.parse(value);
+  } catch (error) {
+    if (!(error instanceof ValueError)) throw error;
+    throw new ValueError(`invalid value for ${name}: ${error.message}`);
+  }
+}

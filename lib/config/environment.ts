@@ -1,0 +1,159 @@
+/** Configuration from environment variables, beside a file or in place of one. */
+import { parseDatabaseUrl } from "./database_url.ts";
+import type { Draft } from "./draft.ts";
+import { CONSOLE_DATABASE, DATABASE_KEYS, databaseEntry } from "./entries.ts";
+import { didYouMean } from "./nearest.ts";
+import { SETTING_NAMES, type SettingName, SETTINGS } from "./settings.ts";
+import type { ReadFile } from "./text.ts";
+import { ValueError } from "./value_types.ts";
+
+export type Variables = Readonly<Record<string, string | undefined>>;
+
+const PREFIX = "PGSLUICE_";
+
+/** Shells and init scripts set these for their own ends, so they count only with the prefix. */
+const NEVER_BARE: readonly SettingName[] = ["user", "conffile"];
+
+/** Kubernetes sets such variables for each Service, and one may be called pgsluice. */
+const SERVICE_LINK = /_(PORT|PORT_\d+_\w+|SERVICE_HOST|SERVICE_PORT\w*)$/;
+
+const CONNECTION_VARIABLES = {
+  host: "DB_HOST",
+  port: "DB_PORT",
+  user: "DB_USER",
+  password: "DB_PASSWORD",
+  dbname: "DB_NAME",
+};
+
+/** libpq's URL parameters that are settings here. */
+const URL_SETTINGS: ReadonlyMap<string, SettingName> = new Map([
+  ["sslmode", "server_tls_sslmode"],
+  ["sslrootcert", "server_tls_ca_file"],
+  ["sslcert", "server_tls_cert_file"],
+  ["sslkey", "server_tls_key_file"],
+  ["connect_timeout", "server_connect_timeout"],
+]);
+
+/** URL parameters that ask for protection, which must not be dropped with a mere warning. */
+const URL_GUARD = /^(ssl|require|channel_binding$|gssencmode$)/;
+
+export class Environment {
+  readonly #variables: Variables;
+  readonly #readFile: ReadFile;
+  readonly #draft: Draft;
+
+  constructor(variables: Variables, readFile: ReadFile, draft: Draft) {
+    this.#variables = variables;
+    this.#readFile = readFile;
+    this.#draft = draft;
+  }
+
+  /** Applies `PGSLUICE_<SETTING>`, over whatever the draft has. */
+  overrideSettings(): void {
+    this.#readSettings(PREFIX, SETTING_NAMES);
+    const known = SETTING_NAMES.map((name) => name.toUpperCase());
+    for (const variable of Object.keys(this.#variables)) {
+      if (!variable.startsWith(PREFIX) || SERVICE_LINK.test(variable)) continue;
+      const name = variable.slice(PREFIX.length);
+      if (known.includes(name) || known.includes(name.replace(/_FILE$/, ""))) continue;
+      const advice = didYouMean(name, known).replace("mean ", `mean ${PREFIX}`);
+      if (advice) this.#draft.findings.warn(`${variable} is not a setting${advice}`);
+    }
+  }
+
+  /** Fills the draft with one database and its one login, from `url` or from variables. */
+  configureWithoutFile(url: string | null): void {
+    const draft = this.#draft;
+    draft.preset({ listen_addr: ["127.0.0.1"], pool_mode: "transparent" });
+    const place = url === null ? "DATABASE_URL" : "the URL";
+    const pairs = draft.findings.attempt(place, () => this.#connection(url, place));
+    const user = pairs?.get("user") ?? "postgres";
+    const password = pairs?.get("password");
+    draft.preset({ auth_type: password ? "scram-sha-256" : "trust", stats_users: [user] });
+    this.#readSettings("", SETTING_NAMES.filter((name) => !NEVER_BARE.includes(name)));
+    this.overrideSettings();
+    if (!pairs) return;
+    if (pairs.size === 0) {
+      return draft.findings.error(
+        "no configuration: give a file or a postgres:// URL, or set DATABASE_URL or DB_HOST",
+      );
+    }
+    draft.passwords.set(user, password ?? "");
+    if (!password && !draft.placeOf("auth_type")) this.#checkOpenDoor();
+    // A forced user would lend these credentials to everyone whom an auth file or query admits.
+    if (draft.settings.auth_type === "any") pairs.set("user", user);
+    else ["user", "password"].forEach((key) => pairs.delete(key));
+    draft.findings.attempt("the database", () => {
+      const name = pairs.get("dbname") ?? "*";
+      if (name === CONSOLE_DATABASE) throw new ValueError(`"${name}" is reserved for the console`);
+      if (name === "*") pairs.delete("dbname");
+      draft.databases.set(name, databaseEntry(pairs));
+    });
+  }
+
+  /** With no password, nothing but the listening address keeps strangers out. */
+  #checkOpenDoor(): void {
+    const { findings, settings } = this.#draft;
+    if (settings.listen_addr.every((address) => /^(localhost|::1|127\.[\d.]+)$/.test(address))) {
+      findings.warn("no password is given, so anyone on this machine can log in without one");
+    } else {
+      findings.error(
+        "no password is given and LISTEN_ADDR reaches beyond this machine; " +
+          "give one, or set AUTH_TYPE=trust to admit clients without it",
+      );
+    }
+  }
+
+  /** The URL's connection keys, with the `DB_*` variables filling in what it leaves out. */
+  #connection(url: string | null, place: string): Map<string, string> {
+    const written = url ?? this.#read("DATABASE_URL");
+    const pairs = written ? parseDatabaseUrl(written) : new Map<string, string>();
+    for (const [key, value] of pairs) {
+      if (Object.hasOwn(DATABASE_KEYS, key)) continue;
+      this.#urlParameter(key, value, place);
+      pairs.delete(key);
+    }
+    for (const [key, variable] of Object.entries(CONNECTION_VARIABLES)) {
+      const value = pairs.has(key) ? undefined : this.#read(variable);
+      // Kubernetes sets DB_PORT=tcp://... if there is a Service called db.
+      if (value && !(key === "port" && value.startsWith("tcp://"))) pairs.set(key, value);
+    }
+    return pairs;
+  }
+
+  #urlParameter(key: string, value: string, place: string): void {
+    const draft = this.#draft;
+    const setting = URL_SETTINGS.get(key);
+    if (key === "sslrootcert" && value === "system") {
+      if (!draft.placeOf("server_tls_sslmode")) draft.preset({ server_tls_sslmode: "verify-full" });
+    } else if (setting) {
+      draft.set(setting, value, place);
+    } else if (URL_GUARD.test(key) && !["disable", "prefer", "false", "0"].includes(value)) {
+      throw new ValueError(`${key} cannot be enforced; remove it, and use sslmode=verify-full`);
+    } else {
+      const advice = didYouMean(key, [...URL_SETTINGS.keys(), ...Object.keys(DATABASE_KEYS)]);
+      draft.findings.warn(`${place}: the parameter "${key}" has no effect here${advice}`);
+    }
+  }
+
+  #readSettings(prefix: string, names: readonly SettingName[]): void {
+    for (const name of names) {
+      const variable = prefix + name.toUpperCase();
+      const value = this.#read(variable)?.trim();
+      // Compose files pass on unset variables as empty ones. Only text can mean to be empty.
+      const mayBeEmpty = ["text", "list"].includes(SETTINGS[name].type.summary);
+      if (value === undefined || (value === "" && !mayBeEmpty)) continue;
+      this.#draft.findings.attempt(variable, () => this.#draft.set(name, value, variable));
+    }
+  }
+
+  /** The variable, or the text of the file that `<variable>_FILE` names. */
+  #read(variable: string): string | undefined {
+    const path = this.#variables[`${variable}_FILE`];
+    if (!path) return this.#variables[variable];
+    return this.#draft.findings.attempt(`${variable}_FILE`, () => {
+      if (this.#variables[variable]) throw new ValueError(`${variable} is set too; keep one`);
+      return this.#readFile(path).text.replace(/\n$/, "");
+    });
+  }
+}

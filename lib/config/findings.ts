@@ -1,0 +1,39 @@
+import { ValueError } from "./value_types.ts";
+
+/** A file with this many faults is probably not a configuration, and reading it stops. */
+export const MAX_FINDINGS = 100;
+
+/** What is wrong with a configuration, gathered so that all of it is reported at once. */
+export class Findings {
+  readonly errors: string[] = [];
+  readonly warnings: string[] = [];
+
+  get full(): boolean {
+    return this.errors.length >= MAX_FINDINGS;
+  }
+
+  error(message: string): void {
+    Findings.#add(this.errors, message, "too many errors; the rest are not shown");
+  }
+
+  warn(message: string): void {
+    Findings.#add(this.warnings, message, "too many warnings; the rest are not shown");
+  }
+
+  /** Runs `step`. A `ValueError` from it becomes an error at `place`, and gives undefined. */
+  attempt<T>(place: string, step: () => T): T | undefined {
+    try {
+      return step();
+    } catch (error) {
+      if (!(error instanceof ValueError)) throw error;
+      this.error(place ? `${place}: ${error.message}` : error.message);
+      return undefined;
+    }
+  }
+
+  static #add(messages: string[], message: string, overflow: string): void {
+    if (messages.length >= MAX_FINDINGS) return;
+    messages.push(message.length > 1000 ? `${message.slice(0, 1000)}...` : message);
+    if (messages.length === MAX_FINDINGS) messages.push(overflow);
+  }
+}
