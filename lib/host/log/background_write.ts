@@ -1,0 +1,70 @@
+/**
+ * One write on another thread, whose end the caller polls for.
+ *
+ * The native engines starve the runtime's loop, so `fs.write` would report back late there. glibc's
+ * POSIX AIO needs no loop, and its thread costs kilobytes where a worker costs megabytes.
+ */
+import fs from "node:fs";
+import { ffi } from "../runtime/ffi.ts";
+import { Errno, errorText, openLibc } from "../runtime/libc.ts";
+
+/** Null while under way; then the count of bytes taken, or what went wrong. */
+export type WriteProgress = () => number | Error | null;
+export type StartWrite = (descriptor: number, bytes: Uint8Array) => WriteProgress;
+
+const AIO = {
+  aio_write: { parameters: ["buffer"], result: "i32" },
+  aio_error: { parameters: ["buffer"], result: "i32" },
+  aio_return: { parameters: ["buffer"], result: "i64" },
+  fcntl: { parameters: ["i32", "i32", "i64"], result: "i32" },
+} as const;
+
+/** `struct aiocb`. */
+const Request = { SIZE: 168, DESCRIPTOR: 0, BUFFER: 16, LENGTH: 24, NOTIFY: 44 } as const;
+const SIGEV_NONE = 1;
+const F_GETFL = 3;
+const F_SETFL = 4;
+
+export function backgroundWriter(): StartWrite {
+  try {
+    return aioWriter();
+  } catch {
+    return writeByRuntime;
+  }
+}
+
+function aioWriter(): StartWrite {
+  const libc = openLibc(AIO);
+  // The C library reads both the request and its bytes until the write ends.
+  const underWay = new Map<DataView, Uint8Array>();
+  return (descriptor, bytes) => {
+    // AIO writes at a given offset, unless the file appends.
+    const flags = libc.fcntl(descriptor, F_GETFL, 0n);
+    libc.fcntl(descriptor, F_SETFL, BigInt(flags | fs.constants.O_APPEND));
+    const request = new DataView(new ArrayBuffer(Request.SIZE));
+    request.setInt32(Request.DESCRIPTOR, descriptor, true);
+    request.setBigInt64(Request.BUFFER, BigInt(ffi.addressOf(ffi.pointerTo(bytes))), true);
+    request.setBigInt64(Request.LENGTH, BigInt(bytes.length), true);
+    request.setInt32(Request.NOTIFY, SIGEV_NONE, true);
+    if (libc.aio_write(request) !== 0) {
+      const error = new Error(errorText());
+      return () => error;
+    }
+    underWay.set(request, bytes);
+    return () => {
+      const code = libc.aio_error(request);
+      if (code === Errno.EINPROGRESS) return null;
+      underWay.delete(request);
+      const count = Number(libc.aio_return(request));
+      return code === 0 ? count : code === Errno.EAGAIN ? 0 : new Error(errorText(code));
+    };
+  };
+}
+
+function writeByRuntime(descriptor: number, bytes: Uint8Array): WriteProgress {
+  let result: number | Error | null = null;
+  fs.write(descriptor, bytes, 0, bytes.length, null, (error, count) => {
+    result = !error ? count : error.code === "EAGAIN" ? 0 : error;
+  });
+  return () => result;
+}

@@ -1,0 +1,151 @@
+/**
+ * A log file or stderr, which must never hold up traffic.
+ *
+ * A file on a local disk is written directly, once a turn, so a line is there before the client
+ * sees the error it explains. Whatever can block (a pipe, a terminal, a network file system, a disk
+ * that has just been slow) is written from another thread. What cannot be written waits in a
+ * bounded queue; past the bound lines are dropped and counted.
+ */
+import { Buffer } from "node:buffer";
+import fs from "node:fs";
+import { systemError } from "../system_error.ts";
+import { backgroundWriter, type StartWrite, type WriteProgress } from "./background_write.ts";
+
+export const MAX_QUEUED_LENGTH = 1 << 20;
+const BACKGROUND_INTERVAL_MS = 10;
+const MAX_RETRY_MS = 1000;
+const SLOW_WRITE_MS = 100;
+const SLOW_PENALTY_MS = 60_000;
+
+/** `statfs` types of NFS, SMB, CIFS, SMB2, FUSE, Ceph and 9P. */
+const REMOTE_FILE_SYSTEMS = new Set(
+  [0x6969, 0x517b, 0xff534d42, 0xfe534d42, 0x65735546, 0xc36400, 0x1021997],
+);
+
+export class Output {
+  readonly #descriptor: number;
+  readonly #name: string;
+  readonly #warn: (message: string) => void;
+  #startWrite: StartWrite | null = null;
+  #directFromMs: number;
+  #queued = "";
+  #unwritten: Uint8Array | null = null;
+  #progress: WriteProgress | null = null;
+  #dueMs = 0;
+  #delayMs = BACKGROUND_INTERVAL_MS;
+  #failing = false;
+  #droppedLines = 0;
+
+  /** Throws if the file cannot be opened. */
+  static file(path: string, warn: (message: string) => void): Output {
+    const { O_WRONLY, O_APPEND, O_CREAT, O_NONBLOCK = 0 } = fs.constants;
+    // Without O_NONBLOCK, opening a FIFO would wait for a reader.
+    const descriptor = fs.openSync(path, O_WRONLY | O_APPEND | O_CREAT | O_NONBLOCK, 0o666);
+    return new Output(descriptor, `logfile '${path}'`, isLocalFile(descriptor, path), warn);
+  }
+
+  static stderr(warn: (message: string) => void): Output {
+    return new Output(2, "stderr", isLocalFile(2, "/dev/stderr"), warn);
+  }
+
+  constructor(descriptor: number, name: string, direct: boolean, warn: (message: string) => void) {
+    this.#descriptor = descriptor;
+    this.#name = name;
+    this.#directFromMs = direct ? 0 : Infinity;
+    this.#warn = warn;
+  }
+
+  get idle(): boolean {
+    return this.#queued === "" && this.#unwritten === null;
+  }
+
+  add(line: string): void {
+    if (this.#queued.length < MAX_QUEUED_LENGTH) this.#queued += line;
+    else this.#droppedLines++;
+  }
+
+  /** Writes what it can. Returns how soon to call again, in milliseconds. */
+  flush(): number {
+    if (this.idle) return Infinity;
+    const nowMs = performance.now();
+    if (nowMs < this.#dueMs) return this.#dueMs - nowMs;
+    if (this.#progress) {
+      const result = this.#progress();
+      if (result !== null) this.#progress = null;
+      if (!this.#advance(result ?? 0)) return this.#backOff(nowMs);
+    }
+    while (!this.idle) {
+      const bytes = this.#unwritten ?? this.#takeQueued();
+      if (nowMs < this.#directFromMs) {
+        this.#progress = (this.#startWrite ??= backgroundWriter())(this.#descriptor, bytes);
+        this.#dueMs = nowMs + BACKGROUND_INTERVAL_MS;
+        return BACKGROUND_INTERVAL_MS;
+      }
+      if (!this.#advance(this.#writeDirectly(bytes, nowMs))) return this.#backOff(nowMs);
+    }
+    return Infinity;
+  }
+
+  /** Gives up what is unwritten. False, with the file still open, while a write is under way. */
+  close(): boolean {
+    if (this.#progress?.() === null) return false;
+    fs.closeSync(this.#descriptor);
+    return true;
+  }
+
+  /** Whether the last write failed, so that waiting for the rest is pointless. */
+  get failing(): boolean {
+    return this.#failing;
+  }
+
+  #takeQueued(): Uint8Array {
+    this.#unwritten = Buffer.from(this.#queued);
+    this.#queued = "";
+    const dropped = this.#droppedLines;
+    this.#droppedLines = 0;
+    if (dropped > 0) this.#warn(`${this.#name} could not keep up: ${dropped} lines were dropped`);
+    return this.#unwritten!;
+  }
+
+  #writeDirectly(bytes: Uint8Array, startMs: number): number | Error {
+    try {
+      return fs.writeSync(this.#descriptor, bytes, 0, bytes.length);
+    } catch (error) {
+      return error as Error;
+    } finally {
+      const endMs = performance.now();
+      if (endMs - startMs >= SLOW_WRITE_MS) this.#directFromMs = endMs + SLOW_PENALTY_MS;
+    }
+  }
+
+  /** Takes note of a write's result. False if it got nowhere. */
+  #advance(result: number | Error): boolean {
+    if (typeof result !== "number") {
+      if (!this.#failing) this.#warn(`cannot write to ${this.#name}: ${systemError(result)}`);
+      this.#failing = true;
+      return false;
+    }
+    if (result === 0) return false;
+    this.#unwritten = result < this.#unwritten!.length ? this.#unwritten!.subarray(result) : null;
+    this.#failing = false;
+    this.#delayMs = BACKGROUND_INTERVAL_MS;
+    return true;
+  }
+
+  #backOff(nowMs: number): number {
+    const delayMs = this.#delayMs;
+    this.#dueMs = nowMs + delayMs;
+    this.#delayMs = Math.min(2 * delayMs, MAX_RETRY_MS);
+    return delayMs;
+  }
+}
+
+function isLocalFile(descriptor: number, path: string): boolean {
+  let regular = false;
+  try {
+    regular = fs.fstatSync(descriptor).isFile();
+    return regular && !REMOTE_FILE_SYSTEMS.has(fs.statfsSync(path).type);
+  } catch {
+    return regular;
+  }
+}

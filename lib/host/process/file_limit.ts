@@ -1,0 +1,48 @@
+import type { Config } from "../../config/config.ts";
+import type { Log } from "../../ports.ts";
+import { hasLibc, lazyLibc } from "../runtime/libc.ts";
+
+const RLIMIT_NOFILE = 7;
+/** Listeners, logs, and what the runtime and its helper threads hold. */
+const OWN_DESCRIPTORS = 64;
+
+const libc = lazyLibc({
+  getrlimit: { parameters: ["i32", "buffer"], result: "i32" },
+  setrlimit: { parameters: ["i32", "buffer"], result: "i32" },
+});
+
+/** Raises the soft limit to the hard one, and logs whether the configuration fits. */
+export function raiseFileLimit(config: Config, log: Log): void {
+  if (!hasLibc()) return;
+  const limits = new BigUint64Array(2);
+  libc().getrlimit(RLIMIT_NOFILE, limits);
+  libc().setrlimit(RLIMIT_NOFILE, BigUint64Array.of(limits[1], limits[1]));
+  libc().getrlimit(RLIMIT_NOFILE, limits);
+  const clients = config.settings.max_client_conn;
+  const expected = clients + mostServers(config) + OWN_DESCRIPTORS;
+  log.write(
+    "LOG",
+    `kernel file descriptor limit: ${limits[0]} (hard: ${limits[1]}); ` +
+      `max_client_conn: ${clients}, max expected fd use: ${expected}`,
+  );
+  // Every pool being full at once is rare, so only room for one is insisted on.
+  const needed = clients + Math.min(clients, config.settings.default_pool_size) + OWN_DESCRIPTORS;
+  if (needed <= limits[0]) return;
+  log.write(
+    "WARNING",
+    `max_client_conn = ${clients} does not fit the limit of ${limits[0]} open files: ` +
+      `raise it to at least ${needed} (ulimit -Hn, or LimitNOFILE in a systemd unit)`,
+  );
+}
+
+function mostServers({ settings, databases, passwords }: Config): number {
+  let servers = 0;
+  for (const entry of databases.values()) {
+    const pools = entry.user === undefined ? Math.max(1, passwords.size) : 1;
+    const size = (entry.pool_size ?? settings.default_pool_size) || settings.max_client_conn;
+    const reserve = entry.reserve_pool_size ?? settings.reserve_pool_size;
+    const cap = (entry.max_db_connections ?? settings.max_db_connections) || Infinity;
+    servers += Math.min(pools * (size + reserve), cap);
+  }
+  return servers;
+}

@@ -1,0 +1,69 @@
+/**
+ * Keeps the six signals from the runtime, so that they can be read from a descriptor.
+ *
+ * Deno opens its debugger on SIGUSR1, which is our PAUSE, and a listener does not stop it. Nor
+ * would a listener run while a native engine waits in the kernel. A signal stays pending only if
+ * every thread blocks it, and the runtime's threads exist before our code runs. So the process
+ * blocks the signals and executes itself again, keeping its pid: the new threads inherit the mask.
+ */
+import { constants } from "node:os";
+import process from "node:process";
+import type { Signal } from "../../ports.ts";
+import { cString, ffi } from "../runtime/ffi.ts";
+import { errorText, hasLibc, lazyLibc } from "../runtime/libc.ts";
+import { activatedDescriptors } from "./activation.ts";
+import { ownCommand } from "./own_command.ts";
+
+export const SIGNALS: readonly Signal[] = [
+  "SIGHUP",
+  "SIGINT",
+  "SIGQUIT",
+  "SIGTERM",
+  "SIGUSR1",
+  "SIGUSR2",
+];
+
+/** Holds the pid of the process that has been through the restart. */
+const MARKER = "_PGSLUICE_SIGNALS";
+const SIG_BLOCK = 0;
+const SIG_SETMASK = 2;
+const F_SETFD = 2;
+
+const libc = lazyLibc({
+  sigprocmask: { parameters: ["i32", "buffer", "buffer"], result: "i32" },
+  setenv: { parameters: ["buffer", "buffer", "i32"], result: "i32" },
+  execv: { parameters: ["buffer", "buffer"], result: "i32" },
+  fcntl: { parameters: ["i32", "i32", "i64"], result: "i32" },
+});
+
+/** A `sigset_t` of the six. */
+export function signalSet(): Uint32Array {
+  const set = new Uint32Array(32);
+  for (const signal of SIGNALS) set[0] |= 1 << (constants.signals[signal] - 1);
+  return set;
+}
+
+/** Returns null once every thread blocks the signals, or else why they cannot. */
+export function blockSignals(): string | null {
+  if (!hasLibc()) return "that needs Linux with glibc, and permission to use FFI";
+  const wanted = signalSet();
+  const inherited = new Uint32Array(32);
+  libc().sigprocmask(SIG_BLOCK, wanted, inherited);
+  if ((inherited[0] & wanted[0]) === wanted[0]) return null;
+  const fault = process.env[MARKER] === String(process.pid)
+    ? "the runtime cleared the signal mask"
+    : restart();
+  libc().sigprocmask(SIG_SETMASK, inherited, null);
+  return fault;
+}
+
+/** Returns only if it fails. */
+function restart(): string {
+  for (const descriptor of activatedDescriptors()) libc().fcntl(descriptor, F_SETFD, 0n);
+  libc().setenv(cString(MARKER), cString(String(process.pid)), 1);
+  const words = ownCommand().map(cString);
+  const pointers = words.map((word) => BigInt(ffi.addressOf(ffi.pointerTo(word))));
+  libc().execv(cString(process.execPath), BigInt64Array.of(...pointers, 0n));
+  // Using `words` here also keeps their memory alive through the call.
+  return `cannot execute ${ffi.stringAt(ffi.pointerTo(words[0]))} again: ${errorText()}`;
+}
