@@ -1,0 +1,131 @@
+import { DEFAULT_SETTINGS, type Settings } from "../../config/settings.ts";
+import type { Log, Outcome, TlsRequest } from "../../ports.ts";
+import { handshakeFault, type TlsContext } from "./context.ts";
+import type { TlsLayer, TlsLink, TlsProvider } from "./layer.ts";
+import { OpenSslContext } from "./openssl/context.ts";
+import { loadOpenSsl, type OpenSsl } from "./openssl/library.ts";
+import { readOptions, type Side, type TlsOptions } from "./options.ts";
+import { PortableContext } from "./portable/context.ts";
+
+/** Settings that loaded without fault, and are not yet in force. Call one of the two. */
+export interface PreparedTls {
+  commit(): void;
+  discard(): void;
+}
+
+interface Loaded {
+  readonly options: TlsOptions;
+  /** Null until the first connection, for options that cannot be wrong. */
+  context: TlsContext | null;
+}
+
+type Sides = Partial<Record<Side, Loaded>>;
+
+/** Holds the TLS settings in force, and makes a layer for each connection that asks. */
+export class Tls implements TlsProvider {
+  readonly #log: Log;
+  readonly #warned = new Set<string>();
+  readonly #library: string | undefined;
+  /** Undefined until it is first needed. Null on the portable path. */
+  #openSsl: OpenSsl | null | undefined;
+  #sides: Sides = {};
+
+  /** `openssl` falls back on `portable` where `library`, the system's by default, does not load. */
+  constructor(log: Log, path: "openssl" | "portable", library?: string) {
+    this.#log = log;
+    this.#library = library;
+    if (path === "portable") this.#openSsl = null;
+  }
+
+  get needsEventLoop(): boolean {
+    return this.#openSsl === null;
+  }
+
+  /** Reads and checks every file and setting. The error has one line for each fault. */
+  prepare(settings: Settings): Outcome<PreparedTls> {
+    const next: Sides = {};
+    const faults: string[] = [];
+    for (const side of ["client", "server"] as const) {
+      try {
+        const options = readOptions(settings, side);
+        if (!options) continue;
+        const deferred = side === "server" && hasDefaultServerTls(settings);
+        next[side] = { options, context: deferred ? null : this.#load(options) };
+      } catch (error) {
+        faults.push((error as Error).message);
+      }
+    }
+    if (faults.length > 0) {
+      free(next);
+      return { ok: false, error: faults.join("\n") };
+    }
+    const commit = () => {
+      free(this.#sides);
+      this.#sides = next;
+    };
+    return { ok: true, value: { commit, discard: () => free(next) } };
+  }
+
+  createLayer(request: TlsRequest, link: TlsLink): TlsLayer {
+    const side = request.role === "accept" ? "client" : "server";
+    const loaded = this.#sides[side];
+    if (!loaded) return failingLayer(link, `${side}_tls_sslmode is disable`);
+    try {
+      loaded.context ??= this.#load(loaded.options);
+      return loaded.context.createLayer(request, link);
+    } catch (error) {
+      return failingLayer(link, (error as Error).message);
+    }
+  }
+
+  #load(options: TlsOptions): TlsContext {
+    if (this.#openSsl === undefined) {
+      try {
+        this.#openSsl = loadOpenSsl(this.#library);
+      } catch (error) {
+        this.#openSsl = null;
+        this.#warn(`using the runtime's TLS, as OpenSSL did not load: ${(error as Error).message}`);
+      }
+    }
+    return this.#openSsl
+      ? new OpenSslContext(this.#openSsl, options)
+      : new PortableContext(options, (warning) => this.#warn(warning));
+  }
+
+  /** Once only, since every reload and every `SET` loads the settings again. */
+  #warn(message: string): void {
+    if (this.#warned.has(message)) return;
+    this.#warned.add(message);
+    this.#log.write("WARNING", message);
+  }
+}
+
+/** The default mode is `prefer`, and a pooler whose servers have no TLS should not pay for it. */
+function hasDefaultServerTls(settings: Settings): boolean {
+  return (Object.keys(DEFAULT_SETTINGS) as (keyof Settings)[])
+    .filter((name) => name.startsWith("server_tls"))
+    .every((name) => settings[name] === DEFAULT_SETTINGS[name]);
+}
+
+function free(sides: Sides): void {
+  sides.client?.context?.free();
+  sides.server?.context?.free();
+}
+
+function failingLayer(link: TlsLink, cause: string): TlsLayer {
+  let closed = false;
+  return {
+    pendingBytes: 0,
+    start() {
+      if (!closed) link.tlsEnded(handshakeFault(cause));
+    },
+    receive() {},
+    receiveEnd() {},
+    send() {},
+    close() {
+      if (closed) return;
+      closed = true;
+      link.tlsClosed();
+    },
+  };
+}
