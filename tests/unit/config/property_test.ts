@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import fc from "fast-check";
+import * as fc from "fast-check";
 import { parseDatabaseUrl } from "../../../lib/config/database_url.ts";
 import { describeConfig } from "../../../lib/config/describe.ts";
 import { parseConfig } from "../../../lib/config/parse_config.ts";
