@@ -20,6 +20,8 @@ export type Conversation = (client: Client, side: Side) => Promise<unknown>;
 export interface CompareOptions {
   /** SQL run directly before each side's turn, to give both the same start. */
   setup?: string;
+  /** The pooler's entry to connect to, if not `db`. */
+  database?: string;
   /** For the first client. */
   login?: LoginOptions;
   /** Rewrites a line before it is compared, or drops it by returning undefined. */
@@ -30,12 +32,13 @@ async function record(
   postgres: Database,
   pooler: Pooler | undefined,
   conversation: Conversation,
-  { setup, login, normalize = (line) => line }: CompareOptions,
+  { setup, database = "db", login, normalize = (line) => line }: CompareOptions,
 ): Promise<string[][]> {
   if (setup) await postgres.query(setup);
   const heard = new Map<Client, Message[]>();
   async function connect(options?: LoginOptions) {
-    const client = await (pooler ? pooler.connect(options) : postgres.connect(options));
+    const client =
+      await (pooler ? pooler.connect({ database, ...options }) : postgres.connect(options));
     const messages: Message[] = [];
     const read = client.read.bind(client);
     client.read = async () => {

@@ -1,13 +1,16 @@
 export * from "./backend.ts";
 export * from "./client.ts";
 export * from "./compare.ts";
+export * from "./conversations.ts";
 export * from "./engines.ts";
 export * as msg from "./frontend.ts";
+export * from "./gate.ts";
 export * from "./passwords.ts";
 export * from "./pooler.ts";
 export * from "./pooler_process.ts";
 export * from "./postgres.ts";
 export * from "./programs.ts";
+export * from "./proxy.ts";
 export * from "./scratch.ts";
 export * from "./wait.ts";
 export * from "./wire.ts";
