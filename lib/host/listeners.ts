@@ -32,7 +32,9 @@ export async function openListeners(
 
   const activated = activatedDescriptors();
   if (activated.length > 0) {
-    if (!engine.native) throw new StartupError("socket activation needs io_engine epoll or io_uring");
+    if (!engine.native) {
+      throw new StartupError("socket activation needs io_engine epoll or io_uring");
+    }
     log.write("LOG", "sockets passed from service manager; listen_addr and unix_socket_dir unused");
     for (const descriptor of activated) announce(adopt(engine, descriptor));
     return null;
@@ -106,7 +108,11 @@ async function listenOnUnix(engine: Engine, path: string, settings: Settings): P
       throw new Error(`the path is longer than ${MAX_SOCKET_PATH_BYTES} bytes`);
     }
     if (isFile) await removeStaleSocket(path);
-    const endpoint = await engine.listen({ kind: "unix", address: path, port: settings.listen_port });
+    const endpoint = await engine.listen({
+      kind: "unix",
+      address: path,
+      port: settings.listen_port,
+    });
     created = isFile;
     if (gid !== null) fs.chownSync(path, fs.statSync(path).uid, gid);
     if (isFile) fs.chmodSync(path, settings.unix_socket_mode);

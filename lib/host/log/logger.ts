@@ -66,7 +66,9 @@ export class Logger implements Log {
 
   write(level: LogLevel, message: string, subject?: LogSubject): void {
     const settings = this.#settings;
-    if (level === "DEBUG" ? settings.verbose < 1 : level === "NOISE" && settings.verbose < 2) return;
+    if (level === "DEBUG" ? settings.verbose < 1 : level === "NOISE" && settings.verbose < 2) {
+      return;
+    }
     // Even under -q, the reason for dying must go somewhere.
     const toStderr = !this.#quiet || (level === "FATAL" && !this.#file && !this.#syslog);
     const syslog = settings.syslog ? this.#syslog : null;

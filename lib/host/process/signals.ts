@@ -55,7 +55,8 @@ export function watchSignals(
   // Deno's `node:fs` refuses a descriptor that it did not open, and Bun's FFI always blocks.
   const read = runtimeName === "deno"
     ? () => libc().readLater(descriptor, records, size)
-    : async () => (await promisify(fs.read)(descriptor, records, 0, records.length, null)).bytesRead;
+    : async () =>
+      (await promisify(fs.read)(descriptor, records, 0, records.length, null)).bytesRead;
   (async () => {
     while (true) {
       const signals = decode(await read());

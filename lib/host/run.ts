@@ -1,0 +1,147 @@
+/** Starts the pooler: builds the ports, gives them to the core, and runs the engine to its end. */
+import fs from "node:fs";
+import process from "node:process";
+import type { Config } from "../config/config.ts";
+import { Pooler } from "../pooler.ts";
+import type { Ports } from "../ports.ts";
+import { VERSION } from "../version.ts";
+import { authJobs } from "./auth/jobs.ts";
+import type { CommandLine } from "./command_line.ts";
+import type { ConfigFiles } from "./config/config_files.ts";
+import { configFilesFor } from "./config_origin.ts";
+import { createConfigSource } from "./config_source.ts";
+import { createTls } from "./create_tls.ts";
+import { threadResolver } from "./dns/thread_resolver.ts";
+import { createEngine } from "./engines/create_engine.ts";
+import { HostEvents } from "./host_events.ts";
+import { BufferedRandom } from "./jobs/random.ts";
+import { Threads } from "./jobs/threads.ts";
+import { openListeners } from "./listeners.ts";
+import { Logger } from "./log/logger.ts";
+import { announceDaemonReady } from "./process/daemon.ts";
+import { raiseFileLimit } from "./process/file_limit.ts";
+import { currentUid, switchUser } from "./process/identity.ts";
+import { claimPidFile } from "./process/pid_file.ts";
+import { watchSignals } from "./process/signals.ts";
+import { Systemd } from "./process/systemd.ts";
+import { runtimeName } from "./runtime/ffi.ts";
+import { StartupError, systemError } from "./system_error.ts";
+
+/** What to undo at exit, last first. */
+type Cleanups = (() => void)[];
+
+/** Returns the exit status. `maskFault` is from `blockSignals`. */
+export async function run(commandLine: CommandLine, maskFault: string | null): Promise<number> {
+  const log = new Logger(commandLine.quiet);
+  const cleanups: Cleanups = [];
+  // Stray errors come from libraries on the runtime's loop, and the core's state is not involved.
+  process.on("uncaughtException", (error) => log.write("ERROR", describeBug(error)));
+  process.on("unhandledRejection", (error) => log.write("ERROR", describeBug(error)));
+  let status = 0;
+  try {
+    const files = configFilesFor(commandLine, log);
+    const config = prepareProcess(files, commandLine, log);
+    await serve(files, config, { commandLine, maskFault, log, cleanups });
+  } catch (error) {
+    const lines = error instanceof StartupError ? error.message.split("\n") : [describeBug(error)];
+    for (const line of lines) log.write("FATAL", line);
+    status = 1;
+  }
+  for (const cleanup of cleanups.reverse()) {
+    try {
+      cleanup();
+    } catch (error) {
+      log.write("WARNING", `cannot clean up: ${(error as Error).message}`);
+    }
+  }
+  await log.drain();
+  return status;
+}
+
+/** Files are created only after the switch of user, so that they can be reopened and removed. */
+function prepareProcess(files: ConfigFiles, commandLine: CommandLine, log: Logger): Config {
+  const { config, partial: { settings }, errors, warnings } = files.load();
+  log.configureFormat(settings);
+  if (config === null) throw new StartupError([...errors, "cannot load config file"].join("\n"));
+  if (commandLine.daemon && settings.pidfile === "") {
+    throw new StartupError("daemon needs pidfile configured");
+  }
+  if (commandLine.daemon && settings.logfile === "" && !settings.syslog) {
+    throw new StartupError("daemon needs logfile or syslog configured");
+  }
+  if (settings.user !== "") switchUser(settings.user);
+  const fault = log.configure(settings);
+  if (fault !== null) throw new StartupError(fault);
+  for (const warning of warnings) log.write("WARNING", warning);
+  if (currentUid() === 0) {
+    log.write("LOG", "running as root; set user, or pass -u, to give that up");
+  }
+  raiseFileLimit(config, log);
+  return config;
+}
+
+interface Start {
+  readonly commandLine: CommandLine;
+  readonly maskFault: string | null;
+  readonly log: Logger;
+  readonly cleanups: Cleanups;
+}
+
+async function serve(files: ConfigFiles, config: Config, start: Start): Promise<void> {
+  const { commandLine, log, cleanups } = start;
+  const { settings } = config;
+  const tls = createTls(settings, log);
+  const prepared = tls.prepare(settings);
+  if (!prepared.ok) throw new StartupError(prepared.error);
+  prepared.value.commit();
+
+  const engine = await createEngine({ settings, log, tls }).catch((error) => {
+    throw new StartupError(systemError(error));
+  });
+  const threads = new Threads(engine, log);
+  const resolver = threadResolver(threads, settings.resolv_conf);
+  const systemd = new Systemd(log);
+
+  if (settings.pidfile !== "") cleanups.push(claimPidFile(settings.pidfile, log));
+  let socketFile = await openListeners(engine, settings, log);
+  cleanups.push(() => socketFile !== null && fs.rmSync(socketFile, { force: true }));
+
+  const ports: Ports = {
+    network: engine,
+    clock: engine.clock,
+    random: new BufferedRandom(),
+    resolver,
+    jobs: { pbkdf2Sha256: (...values) => threads.pbkdf2Sha256(...values), ...authJobs(threads) },
+    log,
+    process: {
+      pid: process.pid,
+      uid: currentUid(),
+      stopping: () => systemd.stopping(),
+      exit(how) {
+        if (how === "takeover") socketFile = null;
+        else systemd.stopping();
+        engine.stop();
+      },
+    },
+  };
+  const pooler = new Pooler(
+    ports,
+    config,
+    createConfigSource(files, { log, tls, engine, systemd }),
+  );
+  const events = new HostEvents(pooler, engine.clock, log, systemd);
+  watchSignals(engine, start.maskFault, log, (signal) => events.signalled(signal));
+
+  const runtime = `${runtimeName} ${process.versions[runtimeName]}`;
+  log.write("LOG", `process up: ${VERSION}, ${runtime} (${engine.name})`);
+  if (commandLine.daemon) {
+    await log.drain();
+    log.leaveStderr();
+    announceDaemonReady();
+  }
+  await engine.run(events);
+}
+
+function describeBug(error: unknown): string {
+  return `internal error: ${error instanceof Error ? error.stack : error}`;
+}
