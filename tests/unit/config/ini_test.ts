@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { Draft } from "../../../lib/config/draft.ts";
 import { parseConfig } from "../../../lib/config/parse_config.ts";
 import { load } from "./load.ts";
 
@@ -155,9 +156,12 @@ Deno.test("the section carries into an included file and back out", () => {
 
 Deno.test("includes nest ten deep, and neither a cycle nor a fan-out runs away", () => {
   const chain = (depth: number, repeat = 1) => {
-    const files = { "main.ini": "[pgbouncer]\n%include $DIR/1", [depth]: "peer_id = 1" };
-    for (let i = 1; i < depth; i++) files[i] = `%include $DIR/${i + 1}\n`.repeat(repeat);
-    return load(files);
+    const draft = new Draft();
+    draft.readIni({ path: "0", text: "[pgbouncer]\n%include 1" }, (path) => ({
+      path,
+      text: +path === depth ? "peer_id = 1" : `%include ${+path + 1}\n`.repeat(repeat),
+    }));
+    return { settings: draft.settings, errors: draft.findings.errors };
   };
   assert.equal(chain(10).settings.peer_id, 1);
   assert.deepEqual(chain(11).errors, ["10:1: %include is nested more than 10 deep"]);

@@ -23,8 +23,8 @@ function refusesCleanly(parse: () => unknown, message: RegExp) {
   }
 }
 
-Deno.test("any name and value survive quoting, in the INI file and the auth file", () => {
-  fc.assert(
+Deno.test("any name and value survive quoting, in the INI file and the auth file", async () => {
+  await fc.assert(
     fc.property(word, word, fc.constantFrom("'", '"'), (name, value, quote) => {
       const config = parseConfig(
         `[pgbouncer]\n[databases]\n${quoted(name, quote)} = connect_query=${quoted(value, "'")}`,
@@ -39,9 +39,9 @@ Deno.test("any name and value survive quoting, in the INI file and the auth file
   );
 });
 
-Deno.test("any user, password and database survive a URL", () => {
-  fc.assert(
-    fc.property(word, word, word, (...parts) => {
+Deno.test("any user, password and database survive a URL", async () => {
+  await fc.assert(
+    fc.property(fc.tuple(word, word, word), (parts) => {
       const [user, password, name] = parts.map(encodeURIComponent);
       const pairs = parseDatabaseUrl(`postgres://${user}:${password}@h/${name}`);
       assert.deepEqual(["user", "password", "dbname"].map((key) => pairs.get(key)), parts);
@@ -50,13 +50,13 @@ Deno.test("any user, password and database survive a URL", () => {
   );
 });
 
-Deno.test("any text is either read or refused with its place", () => {
+Deno.test("any text is either read or refused with its place", async () => {
   const pieces = ["[databases]", "[users]", "[peers]", "%include", "host", "port", "pool_size"];
   const piece = fc.oneof(
     fc.constantFrom(...pieces, "pool_mode", "password", "=", " ", "\n", "\n", "'", '"', "1", ","),
     fc.string({ unit: "binary", maxLength: 3 }),
   );
-  fc.assert(
+  await fc.assert(
     fc.property(fc.array(piece, { maxLength: 60, size: "max" }), (pieces) => {
       const text = pieces.join("");
       refusesCleanly(() => parseConfig(`[pgbouncer]\n${text}`), /^pgbouncer\.ini:\d+: /);
@@ -65,7 +65,7 @@ Deno.test("any text is either read or refused with its place", () => {
     }),
     SEEDED,
   );
-  fc.assert(
+  await fc.assert(
     fc.property(
       fc.uint8Array(),
       (bytes) => refusesCleanly(() => decodeText("f", bytes), /^f:\d+: /),
