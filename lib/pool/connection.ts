@@ -1,0 +1,158 @@
+import type { Endpoint, LogLevel, LogSubject, Socket } from "../ports.ts";
+import type { ByteQueue } from "../util/byte_queue.ts";
+import type { Core } from "./core.ts";
+
+/** What a connection does with its input at one stage of its life. */
+export interface Phase<C> {
+  /**
+   * Takes what it can of `bytes[start, end)` and returns where it stopped; the rest is kept and
+   * offered again. It stops early by `want`, by `stall`, or after changing the phase.
+   */
+  consume(connection: C, bytes: Uint8Array, start: number, end: number): number;
+  connected?(connection: C): void;
+  secured?(connection: C): void;
+}
+
+/** The phase of a connection that has none yet. */
+const UNSTARTED: Phase<unknown> = { consume: (_connection, _bytes, start) => start };
+
+/** What clients, servers and cancel connections share: input, back-pressure and identity. */
+export abstract class Connection {
+  readonly core: Core;
+  readonly id: number;
+  readonly connectedAtMs: number;
+  /** When a request last went through it. */
+  requestAtMs: number;
+  /** Null while a server's address is being looked up. */
+  socket: Socket | null = null;
+  // Each subclass narrows this to phases of its own kind.
+  phase: Phase<never> = UNSTARTED;
+  closed = false;
+  /** Received and not yet consumed. */
+  backlog: ByteQueue | null = null;
+  /** What is still to come of a message that is being streamed. */
+  remaining = 0;
+  /** Whether that goes to the other side, or nowhere. */
+  passing = false;
+  /** The phase waits for something other than input, and `wake` ends that. */
+  stalled = false;
+  /** Its peer is not keeping up with what is written to it. */
+  congested = false;
+  /** Reads nothing, for SUSPEND. Call `updateReading` after a change. */
+  frozen = false;
+  #wanted = 0;
+  #paused = false;
+
+  constructor(core: Core) {
+    this.core = core;
+    this.id = ++core.lastId;
+    this.connectedAtMs = this.requestAtMs = core.clock.nowMs;
+  }
+
+  /** Whether reading more would only pile up behind a slow reader. */
+  protected abstract get blocked(): boolean;
+  protected abstract subject(): LogSubject;
+
+  /** Stands for the address that PgBouncer prints, in the log and in the console's `ptr`. */
+  get pointer(): string {
+    return "0x" + this.id.toString(16);
+  }
+
+  attach(socket: Socket): void {
+    this.socket = socket;
+    socket.owner = this;
+  }
+
+  log(level: LogLevel, message: string): void {
+    const needs = level === "DEBUG" ? 1 : level === "NOISE" ? 2 : 0;
+    if (this.core.settings.verbose >= needs) {
+      this.core.ports.log.write(level, message, this.subject());
+    }
+  }
+
+  send(bytes: Uint8Array, start = 0, end = bytes.length): void {
+    if (this.socket !== null && !this.socket.write(bytes, start, end)) this.congested = true;
+  }
+
+  /** Asks not to be called again until `length` bytes, counted from where it stopped, are here. */
+  want(length: number): void {
+    this.#wanted = length;
+  }
+
+  stall(): void {
+    this.stalled = true;
+  }
+
+  /** Ends a stall. The backlog is offered again later in this turn, never from inside this call. */
+  wake(): void {
+    this.stalled = false;
+    this.#wanted = 0;
+    if (this.backlog !== null) this.core.ready.push(this);
+  }
+
+  receive(bytes: Uint8Array, start: number, end: number): void {
+    if (this.backlog !== null) {
+      this.backlog.append(bytes, start, end);
+      return this.consumeBacklog();
+    }
+    const at = this.#consume(bytes, start, end);
+    if (this.closed) return;
+    if (at < end) (this.backlog = this.core.queues.take()).append(bytes, at, end);
+    this.updateReading();
+  }
+
+  consumeBacklog(): void {
+    const backlog = this.backlog;
+    if (backlog === null || this.closed) return;
+    if (backlog.length >= this.#wanted) {
+      backlog.start = this.#consume(backlog.bytes, backlog.start, backlog.end);
+      if (this.closed) return;
+      if (backlog.length === 0) {
+        this.backlog = null;
+        this.core.queues.give(backlog);
+      }
+    }
+    this.updateReading();
+  }
+
+  /** Puts bytes back in front of the backlog. Not for use inside this connection's own `consume`. */
+  unread(bytes: Uint8Array, start: number, end: number): void {
+    const later = this.backlog;
+    this.backlog = this.core.queues.take();
+    this.backlog.append(bytes, start, end);
+    if (later !== null) this.backlog.append(later.bytes, later.start, later.end);
+  }
+
+  updateReading(): void {
+    // A stalled connection is read a little further, so that its end is noticed while it waits.
+    const paused = this.frozen || this.blocked ||
+      (this.stalled && this.backlog !== null && this.backlog.length >= this.core.settings.pkt_buf);
+    if (paused === this.#paused) return;
+    this.#paused = paused;
+    if (paused) this.socket?.pause();
+    else this.socket?.resume();
+  }
+
+  /** The last step of every close path. */
+  shut(): void {
+    this.closed = true;
+    this.backlog = null;
+    this.socket?.close();
+  }
+
+  #consume(bytes: Uint8Array, at: number, end: number): number {
+    let phase: Phase<never> | null = null;
+    while (phase !== this.phase && at < end && !this.stalled && !this.closed) {
+      phase = this.phase;
+      this.#wanted = 0;
+      at = phase.consume(this as never, bytes, at, end);
+    }
+    return at;
+  }
+}
+
+/** As PgBouncer prints it: `10.0.0.1:5432`, `[::1]:5432` or `unix:5432`. */
+export function formatEndpoint({ kind, address, port }: Endpoint): string {
+  if (kind === "unix") return `unix:${port}`;
+  return address.includes(":") ? `[${address}]:${port}` : `${address}:${port}`;
+}

@@ -1,0 +1,61 @@
+import type { DatabaseEntry } from "../config/config.ts";
+import type { Core } from "./core.ts";
+import type { Pool } from "./pool.ts";
+import { Stats } from "./stats.ts";
+
+/** The name of the console's database. */
+export const CONSOLE = "pgbouncer";
+
+/** A database as clients name it: a line of `[databases]`, one made from `*`, or the console. */
+export class Database {
+  readonly name: string;
+  entry: DatabaseEntry;
+  /** Made from the `*` entry. */
+  automatic: boolean;
+  /** By the name of the user that logs in to the server. */
+  readonly pools = new Map<string, Pool>();
+  paused = false;
+  disabled = false;
+  /** When an automatic database was last seen in use. */
+  usedAtMs: number;
+  /** Kept by `limits.ts`. */
+  serverCount = 0;
+  clientCount = 0;
+  /** Pools that would open a server but for this database's limit. */
+  readonly starved = new Set<Pool>();
+  /** Null until its first pool is made. */
+  stats: Stats | null = null;
+  readonly #core: Core;
+
+  constructor(core: Core, name: string, entry: DatabaseEntry, automatic: boolean) {
+    this.#core = core;
+    this.name = name;
+    this.entry = entry;
+    this.automatic = automatic;
+    this.usedAtMs = core.clock.nowMs;
+  }
+
+  /** The name on the server. */
+  get dbname(): string {
+    return this.entry.dbname ?? this.name;
+  }
+
+  /** 0 for no limit. */
+  get maxServers(): number {
+    return this.entry.max_db_connections ?? this.#core.settings.max_db_connections;
+  }
+
+  get maxClients(): number {
+    return this.entry.max_db_client_connections ?? this.#core.settings.max_db_client_connections;
+  }
+
+  /** Never empty. A host that starts with `/` or `@` is the directory of a Unix socket. */
+  get hosts(): DatabaseEntry["hosts"] {
+    const { hosts, port } = this.entry;
+    return hosts.length > 0 ? hosts : [{ host: this.#core.settings.unix_socket_dir, port }];
+  }
+
+  statistics(): Stats {
+    return this.stats ??= new Stats(this.#core.clock.nowMs);
+  }
+}

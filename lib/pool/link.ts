@@ -1,0 +1,54 @@
+import { type Scan, UNREAD } from "../session/effects.ts";
+import type { Suspicion } from "../session/session_state.ts";
+import type { ByteQueue } from "../util/byte_queue.ts";
+import type { ByteString } from "../util/bytes.ts";
+import type { Handle } from "../session/client_statements.ts";
+
+/** A request that is kept, with its replies, for as long as it might be run again. */
+export interface Attempt {
+  readonly request: ByteQueue;
+  readonly replies: ByteQueue;
+  /** The statement that the request prepared, which a second run must not find. */
+  prepared: Handle | null;
+  parses: number;
+  executes: number;
+  /** The whole request has been sent. */
+  complete: boolean;
+  /** It failed with one of `retry_on_sqlstate`. */
+  failed: boolean;
+}
+
+/**
+ * What is remembered about one client's turn on one server. Batch numbers are the ledger's, and only
+ * grow, so those left from an earlier turn are harmless.
+ */
+export class Link {
+  /** Named statements are rewritten and SQL is scanned. */
+  followsStatements = false;
+  /** The last batch that changed a client's name or the server's cache. */
+  changeBatch = -1;
+  /** The last batch that replaced the unnamed statement, and that statement's scan. */
+  unnamedBatch = -1;
+  unnamedScan: Scan = UNREAD;
+  /** Requests under way that prepare or deallocate by SQL. */
+  namingRequests = 0;
+  /** Scans of what the portals run. A named portal is listed only if that matters. */
+  portalScan: Scan = UNREAD;
+  namedPortals: Map<ByteString, Scan> | null = null;
+
+  /** The last batch that may begin a transaction block. */
+  openingBatch = -1;
+  /** Whether a transaction block will be open if all that was sent succeeds. */
+  leavesOpen = false;
+
+  /** When the oldest unanswered request was sent, and the transaction began; -1 for none. */
+  queryStartMs = -1;
+  transactionStartMs = -1;
+
+  /** A setting may have changed that the pooler has not yet seen, so statements cannot be shared. */
+  meaningInDoubt = false;
+  suspicion: Suspicion | null = null;
+  attempt: Attempt | null = null;
+  /** The last ReadyForQuery is held back until the pooler has seen to the session's state. */
+  owesReady = false;
+}

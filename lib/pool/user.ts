@@ -1,0 +1,36 @@
+import type { UserEntry } from "../config/config.ts";
+import type { Core } from "./core.ts";
+import type { Pool } from "./pool.ts";
+
+const NO_ENTRY: UserEntry = {};
+
+/** A user name that is in use, by a client or a pool. It is forgotten when neither is left. */
+export class User {
+  readonly name: string;
+  readonly pools = new Set<Pool>();
+  /** Kept by `limits.ts`. */
+  serverCount = 0;
+  clientCount = 0;
+  /** Pools that would open a server but for this user's limit. */
+  readonly starved = new Set<Pool>();
+  readonly #core: Core;
+
+  constructor(core: Core, name: string) {
+    this.#core = core;
+    this.name = name;
+  }
+
+  get entry(): UserEntry {
+    return this.#core.config.users.get(this.name) ?? NO_ENTRY;
+  }
+
+  /** 0 for no limit. */
+  get maxServers(): number {
+    return this.entry.max_user_connections ?? this.#core.settings.max_user_connections;
+  }
+
+  get maxClients(): number {
+    return this.entry.max_user_client_connections ??
+      this.#core.settings.max_user_client_connections;
+  }
+}

@@ -1,0 +1,90 @@
+import { type ByteString, lowerAscii } from "../util/bytes.ts";
+
+/** Session state that a request may have changed, and that the server must be asked about. */
+export const Suspect = {
+  /** A setting that `pg_settings` lists. */
+  Settings: 1,
+  /** A setting whose name is not known, so that only a reset is sure to remove it. */
+  UnnamedSetting: 2,
+  /** A lock, temporary object or held cursor may have appeared. */
+  Pins: 4,
+  /** One may have gone. */
+  Unpins: 8,
+  Channels: 16,
+  /** SQL PREPARE or DEALLOCATE, run where no command tag shows it. */
+  Statements: 32,
+  /** A setting that changes what SQL text means, if only for this transaction. */
+  Meaning: 64,
+  Everything: 127,
+} as const;
+
+/** One statement that the pooler must act on, before or after the server runs it. */
+export type Step =
+  /** A null name is RESET ALL. */
+  | { readonly kind: "reset"; readonly name: ByteString | null; readonly local: boolean }
+  | { readonly kind: "discard_all" }
+  /** A null channel is `UNLISTEN *`. */
+  | { readonly kind: "unlisten"; readonly channel: ByteString | null }
+  | { readonly kind: "prepare"; readonly name: ByteString; readonly sql: ByteString }
+  | { readonly kind: "execute"; readonly name: ByteString }
+  /** A null name is DEALLOCATE ALL. */
+  | { readonly kind: "deallocate"; readonly name: ByteString | null }
+  /** Reads `currval` or `lastval`. `proof` is SQL that is true if the answer is this client's. */
+  | { readonly kind: "sequence"; readonly proof: ByteString };
+
+export interface PlacedStep {
+  readonly step: Step;
+  /** Which statement of the query string it is, from 0, and where that stands in the text. */
+  readonly index: number;
+  readonly start: number;
+  readonly end: number;
+}
+
+/** What a piece of SQL may do to its session. A suspicion only: the server has the last word. */
+export class Effects {
+  suspects = 0;
+  /** Settings, in lower case, that may be changed beyond the transaction. */
+  readonly names = new Set<ByteString>();
+  /** Numbers of the parameters that hold a setting's name. */
+  readonly nameParameters: number[] = [];
+  readonly steps: PlacedStep[] = [];
+  /** What transaction pooling would break, other than settings. */
+  feature: string | null = null;
+}
+
+/** What the pooler needs to know of a query string or prepared statement. */
+export interface Scan {
+  /** It may begin a transaction block. */
+  readonly opens: boolean;
+  /** Whether a transaction block is open once it has run without error. */
+  readonly leaves: "same" | "open" | "closed";
+  /** It is one COMMIT or ROLLBACK, which a failed transaction still accepts. */
+  readonly exits: boolean;
+  /** It is one statement that cannot commit anything before it ends. */
+  readonly repeatable: boolean;
+  readonly effects: Effects | null;
+}
+
+export const PLAIN: Scan = {
+  opens: false,
+  leaves: "same",
+  exits: false,
+  repeatable: false,
+  effects: null,
+};
+
+/** For SQL that was not read. */
+export const UNREAD: Scan = { ...PLAIN, opens: true, leaves: "open" };
+
+const DOTTED_NAME =
+  /(?<![\w$.\x80-\xff])[A-Za-z_\x80-\xff][\w$\x80-\xff]{0,62}(?:\.[A-Za-z_\x80-\xff][\w$\x80-\xff]{0,62}){1,8}/g;
+const GUESSES = 100;
+
+/** What in `text` could be the name of a custom setting. PostgreSQL lists those nowhere. */
+export function guessCustomNames(text: ByteString): ByteString[] {
+  const names = new Set<ByteString>();
+  for (const [name] of text.matchAll(DOTTED_NAME)) {
+    if (names.add(lowerAscii(name)).size === GUESSES) break;
+  }
+  return [...names];
+}

@@ -1,0 +1,92 @@
+import { type ByteString, lowerAscii } from "../util/bytes.ts";
+
+/** Followed for every client in every mode, besides those in `track_extra_parameters`. */
+export const ALWAYS_TRACKED = [
+  "client_encoding",
+  "datestyle",
+  "timezone",
+  "standard_conforming_strings",
+  "application_name",
+];
+
+/** Settings that change what a statement's text means at the time it is parsed. */
+export const MEANING = new Set([
+  "array_nulls",
+  "backslash_quote",
+  "client_encoding",
+  "datestyle",
+  "intervalstyle",
+  "lc_monetary",
+  "search_path",
+  "standard_conforming_strings",
+  "timezone",
+  "timezone_abbreviations",
+  "transform_null_equals",
+  "xmloption",
+]);
+
+/** Values of PostgreSQL settings by lower-case name. Immutable, so that equal sets can be shared. */
+export class ParameterSet {
+  readonly values: ReadonlyMap<ByteString, ByteString>;
+  #key: string | null = null;
+  /** An equal set that this one has deferred to. */
+  #twin: ParameterSet | null = null;
+
+  constructor(values: Iterable<readonly [ByteString, ByteString]> = []) {
+    this.values = new Map(values);
+  }
+
+  with(changes: Iterable<readonly [ByteString, ByteString]>): ParameterSet {
+    return new ParameterSet([...this.values, ...changes]);
+  }
+
+  /** After two sets were once found equal, comparing them again is a few pointer reads. */
+  equals(other: ParameterSet): boolean {
+    if (this === other) return true;
+    const mine = this.#representative();
+    const theirs = other.#representative();
+    if (mine === theirs) return true;
+    if (mine.#text() !== theirs.#text()) return false;
+    mine.#twin = theirs;
+    return true;
+  }
+
+  #representative(): ParameterSet {
+    let last = this.#twin;
+    if (last === null) return this;
+    while (last.#twin !== null) last = last.#twin;
+    return this.#twin = last;
+  }
+
+  #text(): string {
+    return this.#key ??= [...this.values].map(([name, value]) => `${name}\0${value}\0`).sort().join(
+      "",
+    );
+  }
+}
+
+/** What a server has announced with ParameterStatus. */
+export class Reported {
+  readonly #entries: Map<ByteString, readonly [name: ByteString, value: ByteString]>;
+
+  constructor(entries: Iterable<readonly [ByteString, ByteString]> = []) {
+    this.#entries = new Map([...entries].map((entry) => [lowerAscii(entry[0]), entry]));
+  }
+
+  set(name: ByteString, value: ByteString): void {
+    this.#entries.set(lowerAscii(name), [name, value]);
+  }
+
+  get(lowerName: ByteString): ByteString | undefined {
+    return this.#entries.get(lowerName)?.[1];
+  }
+
+  /** The name as the server spells it. */
+  spelling(lowerName: ByteString): ByteString {
+    return this.#entries.get(lowerName)?.[0] ?? lowerName;
+  }
+
+  entries(): Iterable<readonly [name: ByteString, value: ByteString]> {
+    return this.#entries.values();
+  }
+}

@@ -1,0 +1,227 @@
+/** The thorough half of the scan, for the few statements that the quick half cannot clear. */
+import { type ByteString, lowerAscii } from "../util/bytes.ts";
+import { Effects, guessCustomNames, type Scan, type Step, Suspect } from "./effects.ts";
+import { MEANING } from "./parameters.ts";
+import { sequenceProof } from "./sequence_proof.ts";
+import type { Dialect, Token } from "./sql_lexer.ts";
+import {
+  callArguments,
+  isMark,
+  isName,
+  type SqlStatement,
+  sqlStatements,
+} from "./sql_statements.ts";
+
+export const REPEATABLE_VERBS = [
+  "select",
+  "insert",
+  "update",
+  "delete",
+  "with",
+  "merge",
+  "values",
+  "table",
+];
+const SESSION_LOCK = /^pg_(try_)?advisory_lock(_shared)?$/;
+const SESSION_UNLOCK = /^pg_advisory_unlock/;
+const BEFORE_TEMP = new Set(["create", "into", "local", "global", "replace"]);
+
+/** SET and RESET have spellings of their own for these. */
+const PHRASES = Object.entries({
+  "time zone": "timezone",
+  "session authorization": "session_authorization",
+  "session characteristics": "default_transaction_isolation",
+  "xml option": "xmloption",
+  "names": "client_encoding",
+  "schema": "search_path",
+});
+
+export function analyse(sql: ByteString, dialect: Dialect): Scan {
+  return new Analysis(sql, dialect).run();
+}
+
+class Analysis {
+  readonly #sql: ByteString;
+  readonly #dialect: Dialect;
+  readonly #effects = new Effects();
+  /** Steps found in the statement being read, whose place is not known until it ends. */
+  #steps: Step[] = [];
+  #opens = false;
+  #leaves: Scan["leaves"] = "same";
+
+  constructor(sql: ByteString, dialect: Dialect) {
+    this.#sql = sql;
+    this.#dialect = dialect;
+  }
+
+  run(): Scan {
+    const effects = this.#effects;
+    let count = 0;
+    let verb = "";
+    const visit = (token: Token, before: Token | null) => this.#token(token, before);
+    for (const statement of sqlStatements(this.#sql, this.#dialect, visit)) {
+      const words = statement.head.map((token) => token.kind === "word" ? token.text : "");
+      verb = words[0];
+      this.#statement(statement, words);
+      const { start, end } = statement;
+      for (const step of this.#steps) effects.steps.push({ step, index: count, start, end });
+      this.#steps = [];
+      count++;
+    }
+    if (effects.suspects & Suspect.UnnamedSetting) {
+      for (const name of guessCustomNames(this.#sql)) effects.names.add(name);
+    }
+    const none = effects.suspects === 0 && effects.feature === null &&
+      effects.names.size + effects.nameParameters.length + effects.steps.length === 0;
+    return {
+      opens: this.#opens,
+      leaves: this.#leaves,
+      exits: count === 1 && this.#leaves === "closed",
+      repeatable: count === 1 && none && REPEATABLE_VERBS.includes(verb),
+      effects: none ? null : effects,
+    };
+  }
+
+  #suspect(suspects: number, feature: string | null = null): void {
+    this.#effects.suspects |= suspects;
+    this.#effects.feature ??= feature;
+  }
+
+  #token(token: Token, before: Token | null): void {
+    if (!isName(token)) return;
+    const { text } = token;
+    if (text === "set_config") this.#setConfig(callArguments(this.#sql, this.#dialect, token.end));
+    else if (text === "currval" || text === "lastval" || text === "setval") {
+      const call = callArguments(this.#sql, this.#dialect, token.end);
+      this.#steps.push({ kind: "sequence", proof: sequenceProof(text, call, this.#sql) });
+    } else if (text === "temp" || text === "temporary") {
+      if (BEFORE_TEMP.has(before?.text ?? "")) this.#suspect(Suspect.Pins, "a temporary object");
+    } else if (!text.startsWith("pg_")) return;
+    else if (text === "pg_temp") this.#suspect(Suspect.Pins);
+    else if (SESSION_LOCK.test(text)) this.#suspect(Suspect.Pins, "a session advisory lock");
+    else if (SESSION_UNLOCK.test(text)) this.#suspect(Suspect.Unpins);
+    else if (text.startsWith("pg_sequence")) this.#steps.push({ kind: "sequence", proof: "false" });
+    else if (text === "pg_settings" && (before?.text === "update" || isMark(before, "."))) {
+      this.#suspect(Suspect.Settings | Suspect.Meaning);
+    }
+  }
+
+  #setConfig(call: Token[][] | null): void {
+    const [name = [], , scope = []] = call ?? [];
+    const local = scope.length === 1 && /^(true|t|on)$/i.test(scope[0].text) &&
+      scope[0].kind !== "name";
+    const alone = name.length === 1 || (name.length === 4 && isMark(name[1], ":"));
+    if (alone && name[0].kind === "string" && !name[0].text.includes("\\")) {
+      this.#setting(lowerAscii(name[0].text), local);
+    } else if (local) this.#suspect(Suspect.Meaning);
+    else if (alone && name[0].kind === "parameter") {
+      this.#effects.nameParameters.push(Number(name[0].text));
+    } else this.#suspect(Suspect.Settings | Suspect.UnnamedSetting | Suspect.Meaning, "set_config");
+  }
+
+  #setting(name: ByteString, local: boolean): void {
+    if (MEANING.has(name)) this.#suspect(Suspect.Meaning);
+    if (!local) this.#effects.names.add(name);
+  }
+
+  #statement({ head, start, end }: SqlStatement, words: string[]): void {
+    const nameAt = (index: number) => isName(head[index]) ? head[index].text : null;
+    switch (words[0]) {
+      case "begin":
+      case "start":
+        return this.#control("open");
+      case "commit":
+      case "end":
+      case "rollback":
+      case "abort":
+        if (words.includes("to") || words.includes("prepared")) return;
+        return this.#control(words.includes("chain") && !words.includes("no") ? "open" : "closed");
+      case "set":
+      case "reset":
+        return this.#setOrReset(head, words);
+      case "discard":
+        if (words[1] !== "all") return this.#suspect(Suspect.Unpins);
+        this.#steps.push({ kind: "discard_all" });
+        return this.#suspect(Suspect.Meaning);
+      case "listen":
+        return this.#suspect(Suspect.Channels, "LISTEN");
+      case "unlisten":
+        return void this.#steps.push({ kind: "unlisten", channel: nameAt(1) });
+      case "prepare": {
+        if (words[1] === "transaction" && head[2]?.kind === "string") {
+          return this.#control("closed");
+        }
+        // What the statement does happens when it is executed, not now.
+        this.#steps = [{
+          kind: "prepare",
+          name: nameAt(1) ?? "",
+          sql: this.#sql.slice(start, end),
+        }];
+        return this.#suspect(0, "SQL PREPARE");
+      }
+      case "deallocate": {
+        const index = words[1] === "prepare" && head.length > 2 ? 2 : 1;
+        const name = words[index] === "all" ? null : nameAt(index) ?? "";
+        return void this.#steps.push({ kind: "deallocate", name });
+      }
+      case "create":
+        // The search path can make any new object temporary.
+        this.#suspect(Suspect.Pins);
+        return this.#execute(words, nameAt);
+      case "explain":
+      case "execute":
+        return this.#execute(words, nameAt);
+      case "declare":
+        if (words.includes("hold")) this.#suspect(Suspect.Pins, "a WITH HOLD cursor");
+        return;
+      case "drop":
+      case "close":
+        return this.#suspect(Suspect.Unpins);
+      case "load":
+        return this.#suspect(Suspect.Pins, "LOAD");
+      case "do":
+        if (/currval|lastval/i.test(this.#sql.slice(start, end))) {
+          this.#steps.push({ kind: "sequence", proof: "false" });
+        }
+        return this.#suspect(Suspect.Everything);
+    }
+  }
+
+  #control(leaves: "open" | "closed"): void {
+    this.#leaves = leaves;
+    if (leaves === "open") this.#opens = true;
+  }
+
+  #execute(words: string[], nameAt: (index: number) => ByteString | null): void {
+    const at = words.indexOf("execute");
+    if (at < 0 || (words[0] === "create" && words[at - 1] !== "as")) return;
+    const name = nameAt(at + 1);
+    if (name !== null) this.#steps.push({ kind: "execute", name });
+  }
+
+  #setOrReset(head: readonly Token[], words: string[]): void {
+    const resets = words[0] === "reset";
+    let at = 1;
+    const phraseAt = () =>
+      PHRASES.find(([phrase]) => `${words.slice(at).join(" ")} `.startsWith(`${phrase} `));
+    const dotted = () => isMark(head[at + 1], ".");
+    const local = words[at] === "local" && !dotted();
+    if (local || (words[at] === "session" && !dotted() && phraseAt() === undefined)) at++;
+    if (!dotted() && (words[at] === "transaction" || words[at] === "constraints")) return;
+    if (resets && words[at] === "all") {
+      this.#steps.push({ kind: "reset", name: null, local });
+      return this.#suspect(Suspect.Settings | Suspect.Meaning);
+    }
+    const phrase = dotted() ? undefined : phraseAt();
+    let name = phrase?.[1] ?? lowerAscii(head[at]?.text ?? "");
+    if (phrase !== undefined) at += phrase[0].split(" ").length - 1;
+    else while (dotted() && at + 2 < head.length) name += "." + lowerAscii(head[at += 2].text);
+    // A name with Unicode escapes.
+    if (isMark(head[at + 1], "&")) this.#suspect(Suspect.Settings | Suspect.UnnamedSetting);
+    this.#setting(name, local);
+    const last = words[words.length - 1];
+    const toDefault = head.length === at + 1 || last === "default" ||
+      (name === "timezone" && last === "local");
+    if (resets || toDefault) this.#steps.push({ kind: "reset", name, local });
+  }
+}
