@@ -1,0 +1,47 @@
+/** What the compile, image and install scripts share. */
+import { resolve } from "node:path";
+import { fileURLToPath } from "node:url";
+import { parseArgs } from "node:util";
+
+export const PROJECT_ROOT = fileURLToPath(new URL("../..", import.meta.url));
+export const DEFAULT_EXECUTABLE = resolve(PROJECT_ROOT, "dist/pgsluice");
+/** Threads load it by URL, which neither compiler follows. */
+export const WORKER_ENTRY = "lib/host/jobs/worker.ts";
+
+/** Runs a script's body with its `--name VALUE` flags. A failure is a message, not a stack trace. */
+export async function runScript<Name extends string>(
+  usage: string,
+  names: Name[],
+  body: (flags: Partial<Record<Name, string>>) => Promise<void>,
+): Promise<void> {
+  if (Deno.args.includes("--help") || Deno.args.includes("-h")) return console.log(usage);
+  try {
+    const options = Object.fromEntries(names.map((name) => [name, { type: "string" as const }]));
+    await body(parseArgs({ args: Deno.args, options }).values as Partial<Record<Name, string>>);
+  } catch (error) {
+    console.error(`error: ${(error as Error).message}`);
+    Deno.exit(1);
+  }
+}
+
+/** Resolves against the folder in which the user typed `deno task`. */
+export function userPath(path: string): string {
+  return resolve(Deno.env.get("INIT_CWD") ?? ".", path);
+}
+
+/** Returns what the program printed, or throws with it. */
+export async function capture(program: string, args: string[], cwd?: string): Promise<string> {
+  const { success, stdout, stderr } = await new Deno.Command(program, { args, cwd }).output();
+  const decoder = new TextDecoder();
+  if (success) return decoder.decode(stdout);
+  throw new Error(`${program} ${args[0]} failed:\n${decoder.decode(stderr)}`);
+}
+
+export function temporaryFolder(): { path: string } & Disposable {
+  const path = Deno.makeTempDirSync({ prefix: "pgsluice-build-" });
+  return { path, [Symbol.dispose]: () => Deno.removeSync(path, { recursive: true }) };
+}
+
+export function reportWritten(path: string): void {
+  console.log(`Wrote ${path} (${(Deno.statSync(path).size / 1e6).toFixed(1)} MB)`);
+}
