@@ -2,7 +2,9 @@
 import { readdir, readFile } from "node:fs/promises";
 import { join } from "node:path";
 import process from "node:process";
-import type { ConnectionOptions } from "node:tls";
+import { checkServerIdentity, type ConnectionOptions, type PeerCertificate } from "node:tls";
+import { runtimeName } from "../runtime/ffi.ts";
+import { Certificate } from "../tls/certificate.ts";
 
 const NAMES = ["TLS_REQCERT", "TLS_CACERT", "TLS_CACERTDIR", "TLS_CERT", "TLS_KEY"];
 
@@ -44,5 +46,18 @@ export async function ldapTlsOptions(): Promise<ConnectionOptions> {
   if (ca.length === 0 && (caFile || caFolder)) {
     throw new Error(`no certificate in ${caFile ?? caFolder}`);
   }
-  return { ...identity, rejectUnauthorized: true, ca: ca.length > 0 ? ca : undefined };
+  return {
+    ...identity,
+    rejectUnauthorized: true,
+    ca: ca.length > 0 ? ca : undefined,
+    checkServerIdentity: checkIdentity,
+  };
+}
+
+function checkIdentity(host: string, peer: PeerCertificate): Error | undefined {
+  // Deno does not check that whoever shows a version 1 certificate holds its key.
+  if (runtimeName === "deno" && new Certificate(peer.raw).version !== 3) {
+    return new Error("its certificate must be X.509 version 3");
+  }
+  return checkServerIdentity(host, peer);
 }
