@@ -132,6 +132,38 @@ onBothPaths("plain bytes or silence in place of a handshake end it", async (path
   }
 });
 
+onBothPaths("no damage to a handshake throws, or keeps a layer from closing", async (path) => {
+  const verifying = {
+    ...identity("server", own),
+    client_tls_ca_file: ca.certFile,
+    server_tls_sslmode: "verify-full",
+    server_tls_ca_file: ca.certFile,
+  };
+  const choices = [load(path, SERVING), load(path, { ...SERVING, ...verifying })];
+  const harm = fc.constantFrom("flip", "truncate", "cut off", "close");
+  const damage = fc.tuple(fc.nat(1), fc.nat(5), harm, fc.nat(2000), fc.nat(7));
+  const property = fc.asyncProperty(damage, async ([choice, flight, how, offset, bit]) => {
+    await using accepted = new End(choices[choice], requestTo("client"));
+    await using connected = new End(choices[choice], requestTo("server"));
+    let flights = 0;
+    for (const [from, to] of [[accepted, connected], [connected, accepted]]) {
+      from.transmit = (bytes) => {
+        if (flights++ !== flight) return to.feed(bytes);
+        if (how === "flip") bytes[offset % bytes.length] ^= 1 << bit;
+        to.feed(how === "truncate" ? bytes.subarray(0, offset % bytes.length) : bytes);
+        if (how === "close") to.layer.close();
+        else if (how !== "flip") to.layer.receiveEnd(null);
+      };
+      from.layer.start();
+    }
+    for (let turn = 0; turn < 12; turn++) await new Promise((resolve) => setImmediate(resolve));
+    assert.equal(accepted.plaintext.length + connected.plaintext.length, 0);
+  });
+  await fc.assert(property, { seed: 1, numRuns: 80 });
+  await using pair = await join(choices[1], choices[1]);
+  assert.ok(pair.accepted.info && pair.connected.info);
+});
+
 onBothPaths("direct TLS needs ALPN, and no other protocol is ever taken", async (path) => {
   for (const client_tls_ca_file of ["", ca.certFile]) {
     const tls = load(path, { ...SERVING, client_tls_ca_file });

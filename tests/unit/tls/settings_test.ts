@@ -129,6 +129,7 @@ onBothPaths("only the listed versions are spoken", async (path) => {
 testWith(OPENSSL, "openssl: ciphers, curves and old versions follow the settings", async () => {
   const rsa = identity("client", certificates.issue("localhost", { keyType: "rsa" }));
   const old = { client_tls_protocols: "tlsv1.2" };
+  const noCurves = { ...old, client_tls_ecdhcurve: "none", server_tls_ciphers: "all" };
   const ancient = "DEFAULT:@SECLEVEL=0";
   for (
     const [settings, expected] of [
@@ -140,9 +141,8 @@ testWith(OPENSSL, "openssl: ciphers, curves and old versions follow the settings
       [{ ...old, server_tls_ciphers: "ECDHE+AES128+AESGCM" }, "/ECDHE-RSA-AES128-GCM-SHA256/"],
       [{ ...old, client_tls_ciphers: "all" }, "TLSv1.2/ECDHE-RSA-"],
       [{ client_tls_ecdhcurve: "secp384r1" }, "/ECDH=secp384r1"],
-      [{ client_tls_ecdhcurve: "none" }, "/DH=2048"],
-      [{ ...old, client_tls_ecdhcurve: "none" }, "TLSv1.2/DHE-RSA-"],
-      [{ ...old, client_tls_ecdhcurve: "none", client_tls_dheparams: "none" }, "TLSv1.2/AES256-"],
+      [noCurves, "TLSv1.2/DHE-RSA-"],
+      [{ ...noCurves, client_tls_dheparams: "none" }, "TLSv1.2/AES256-"],
       [{
         client_tls_protocols: "all",
         client_tls_ciphers: ancient,

@@ -1,6 +1,7 @@
 import { Buffer } from "node:buffer";
 import process from "node:process";
 import type { Duplex } from "node:stream";
+import { setImmediate } from "node:timers";
 import type { DetailedPeerCertificate, TLSSocket } from "node:tls";
 import type { TlsInfo, TlsRequest } from "../../../ports.ts";
 import { Certificate } from "../certificate.ts";
@@ -22,6 +23,11 @@ export class PortableLayer implements TlsLayer {
   readonly #purpose: Purpose;
   readonly #wire: Duplex;
   #socket: TLSSocket | null = null;
+  /**
+   * Input that waits until the socket has started. Under Deno, bad bytes that are there before
+   * that throw from the runtime's own callback, which would end the process.
+   */
+  #held: (Buffer | null)[] | null = [];
   #transcript: Transcript | null;
   #state: "handshake" | "open" | "ended" | "closing" | "closed" = "handshake";
   #secured = false;
@@ -57,12 +63,19 @@ export class PortableLayer implements TlsLayer {
     try {
       const socket = this.#socket = this.#context.open(this.#wire, hostName, preferTls12);
       socket.on("error", (error) => this.#fail(error));
+      // A socket that no `tls.Server` made reports faults after the handshake only in this way.
+      socket.on("_tlsError", (error) => this.#fail(error));
       socket.once(hostName === null ? "secure" : "secureConnect", () => this.#secure(socket));
       socket.on("data", (chunk: Buffer) => {
         if (this.#state === "open") this.#link.tlsPlaintext(chunk, 0, chunk.length);
       });
       socket.on("end", () => this.#endOfStream());
       socket.on("close", () => this.#endOfStream());
+      setImmediate(() => {
+        const held = this.#held!;
+        this.#held = null;
+        for (const chunk of held) this.#push(chunk);
+      });
     } catch (error) {
       this.#fail(error as Error);
     }
@@ -76,7 +89,7 @@ export class PortableLayer implements TlsLayer {
 
   receiveEnd(error: string | null): void {
     this.#streamError = error;
-    if (this.#socket) this.#wire.push(null);
+    if (this.#socket) this.#push(null);
     else this.#endOfStream();
   }
 
@@ -101,7 +114,12 @@ export class PortableLayer implements TlsLayer {
   #feed(bytes: Uint8Array): void {
     const copy = Buffer.from(bytes);
     this.#transcript?.received.add(copy);
-    this.#wire.push(copy);
+    this.#push(copy);
+  }
+
+  #push(chunk: Buffer | null): void {
+    if (this.#held) this.#held.push(chunk);
+    else if (!this.#wire.destroyed) this.#wire.push(chunk);
   }
 
   #secure(socket: TLSSocket): void {
