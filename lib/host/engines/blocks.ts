@@ -1,0 +1,60 @@
+/** Output buffers. A socket holds one only while it has something to send. */
+
+const SMALLEST_SHIFT = 11;
+const SPARE_BYTES_PER_SIZE = 1 << 20;
+/** Up to here a loop beats `set`, which needs a view to be allocated. */
+const LOOP_COPY_BYTES = 160;
+
+/** What remains to be sent is `bytes[head, tail)`. */
+export class Block {
+  readonly bytes: Uint8Array;
+  head = 0;
+  tail = 0;
+  /** Where `bytes` is in memory, once a native engine has asked. */
+  address = 0;
+
+  constructor(readonly sizeClass: number) {
+    this.bytes = new Uint8Array(2 ** (SMALLEST_SHIFT + sizeClass));
+  }
+
+  get length(): number {
+    return this.tail - this.head;
+  }
+}
+
+export class BlockPool {
+  readonly #spare: Block[][] = Array.from({ length: 32 }, () => []);
+
+  /** Returns `block` with `bytes[start, end)` added, or a larger block that replaces it. */
+  append(block: Block | null, bytes: Uint8Array, start: number, end: number): Block {
+    const length = end - start;
+    if (block === null) block = this.#take(length);
+    else if (block.tail + length > block.bytes.length) block = this.#makeRoom(block, length);
+    const target = block.bytes;
+    if (length > LOOP_COPY_BYTES) target.set(bytes.subarray(start, end), block.tail);
+    else for (let from = start, to = block.tail; from < end;) target[to++] = bytes[from++];
+    block.tail += length;
+    return block;
+  }
+
+  release(block: Block): void {
+    const spare = this.#spare[block.sizeClass];
+    if ((spare.length + 1) * block.bytes.length > SPARE_BYTES_PER_SIZE) return;
+    block.head = block.tail = 0;
+    spare.push(block);
+  }
+
+  #take(length: number): Block {
+    const sizeClass = 32 - Math.clz32((length - 1) >>> SMALLEST_SHIFT);
+    return this.#spare[sizeClass].pop() ?? new Block(sizeClass);
+  }
+
+  #makeRoom(block: Block, extra: number): Block {
+    // Room for as much again as is moved keeps the total of all moves linear.
+    const larger = this.#take(block.length + Math.max(extra, block.length));
+    larger.bytes.set(block.bytes.subarray(block.head, block.tail));
+    larger.tail = block.length;
+    this.release(block);
+    return larger;
+  }
+}

@@ -1,0 +1,86 @@
+import type { Endpoint } from "../../../ports.ts";
+import { Errno, errno, errorText } from "../../runtime/libc.ts";
+import { ListenError, type SocketSettings } from "../engine.ts";
+import { ACCEPT_RETRY_MS } from "../limits.ts";
+import { encodeAddress } from "./addresses.ts";
+import { type NativeContext, NativeSocket } from "./native_socket.ts";
+import type { Polled } from "./poller.ts";
+import { setOption } from "./socket_options.ts";
+import { AF_INET6, checked, DESCRIPTOR_FLAGS, libc, SOCK_STREAM, SystemError } from "./system.ts";
+
+/** So that a flood of connections leaves time for traffic. */
+const ACCEPTS_PER_TURN = 64;
+
+/** Returns a listening descriptor, after `tune` has seen it. Throws a `ListenError`. */
+export function bindAndListen(
+  endpoint: Endpoint,
+  settings: SocketSettings,
+  tune: (descriptor: number) => void,
+): number {
+  let descriptor = -1;
+  try {
+    const address = encodeAddress(endpoint);
+    descriptor = checked("socket", libc.socket(address[0], SOCK_STREAM | DESCRIPTOR_FLAGS, 0));
+    if (endpoint.kind === "tcp") {
+      setOption(descriptor, "SO_REUSEADDR", 1);
+      if (address[0] === AF_INET6) setOption(descriptor, "IPV6_V6ONLY", 1);
+      if (settings.so_reuseport) checked("setsockopt", setOption(descriptor, "SO_REUSEPORT", 1));
+      tune(descriptor);
+    }
+    checked("bind", libc.bind(descriptor, address, address.length));
+    checked("listen", libc.listen(descriptor, settings.listen_backlog));
+    return descriptor;
+  } catch (error) {
+    if (descriptor >= 0) libc.close(descriptor);
+    if (!(error instanceof SystemError)) throw new ListenError((error as Error).message, "OTHER");
+    const inUse = error.code === Errno.EADDRINUSE;
+    throw new ListenError(errorText(error.code), inUse ? "EADDRINUSE" : "OTHER");
+  }
+}
+
+export class Listener implements Polled {
+  readonly kind = "listener";
+  readonly wantsOutput = false;
+  generation = 0;
+  armed = 0;
+  wantsInput = false;
+  /** When to try again after a failure. */
+  retryMs = Infinity;
+  readonly #context: NativeContext;
+
+  constructor(context: NativeContext, readonly descriptor: number, readonly endpoint: Endpoint) {
+    this.#context = context;
+    context.poller.channels.add(this);
+  }
+
+  /** Listens if `accepting`, unless resting after a failure. */
+  setAccepting(accepting: boolean): void {
+    if (this.retryMs <= this.#context.turn.nowMs) this.retryMs = Infinity;
+    const wanted = accepting && this.retryMs === Infinity;
+    if (wanted === this.wantsInput) return;
+    this.wantsInput = wanted;
+    this.#context.poller.update(this);
+  }
+
+  readable(): void {
+    for (let count = 0; count < ACCEPTS_PER_TURN && this.wantsInput; count++) {
+      const descriptor = libc.accept4(this.descriptor, null, null, DESCRIPTOR_FLAGS);
+      if (descriptor < 0) return this.failed(errno());
+      this.accepted(descriptor);
+    }
+  }
+
+  accepted(descriptor: number): void {
+    const unixPath = this.endpoint.kind === "unix" ? this.endpoint : null;
+    const socket = new NativeSocket(this.#context, descriptor, unixPath);
+    this.#context.turn.events.accepted(socket);
+  }
+
+  failed(code: number): void {
+    if (code === Errno.EAGAIN || code === Errno.EINTR || code === Errno.ECONNABORTED) return;
+    const { turn } = this.#context;
+    turn.report("ERROR", `accept() failed: ${errorText(code)}; new connections have to wait`);
+    this.retryMs = turn.nowMs + ACCEPT_RETRY_MS;
+    this.setAccepting(false);
+  }
+}

@@ -1,0 +1,233 @@
+import type { Endpoint, PeerCredentials } from "../../../ports.ts";
+import { ffi, type Pointer } from "../../runtime/ffi.ts";
+import { Errno, errno, errorText } from "../../runtime/libc.ts";
+import type { Block } from "../blocks.ts";
+import { BufferedSocket } from "../buffered_socket.ts";
+import type { TurnState } from "../turn_state.ts";
+import { localAddress, remoteAddress } from "./addresses.ts";
+import { sendWithDescriptor } from "./descriptor_passing.ts";
+import type { Polled, Poller } from "./poller.ts";
+import { getOption, peerCredentials } from "./socket_options.ts";
+import { libc, MSG_DONTWAIT, MSG_NOSIGNAL, SHUT_RD, SHUT_WR } from "./system.ts";
+
+export interface NativeContext {
+  readonly turn: TurnState;
+  readonly poller: Poller;
+  /** The one buffer that every `recv` fills. */
+  readonly input: { readonly bytes: Uint8Array; readonly pointer: Pointer; readonly size: bigint };
+  /** One socket's share of a turn. */
+  readsPerTurn: number;
+}
+
+const UNKNOWN: Endpoint = { kind: "tcp", address: "0.0.0.0", port: 0 };
+
+/** The address of the first unsent byte. */
+export function headAddress(block: Block): number {
+  if (block.address === 0) block.address = ffi.addressOf(ffi.pointerTo(block.bytes));
+  return block.address + block.head;
+}
+
+export class NativeSocket extends BufferedSocket implements Polled {
+  readonly kind = "socket";
+  generation = 0;
+  armed = 0;
+  /** For the poller's count of this socket's share of a turn. */
+  lastTurn = 0;
+  readsInTurn = 0;
+  descriptor: number;
+
+  readonly #context: NativeContext;
+  #remote: Endpoint | null;
+  #local: Endpoint | null;
+  #connecting = false;
+  #kernelFull = false;
+  /**
+   * Most pauses end before more input comes, so at first the kernel is not told. It is when input
+   * does come, or someone asks whether the socket is quiet.
+   */
+  #reading: "on" | "paused" | "stopped" = "on";
+  /** Descriptors to pass, each after `offset` more bytes than the one before. */
+  #attachments: { offset: number; descriptor: number }[] | null = null;
+  #bytesBeforeLastAttachment = 0;
+
+  /** `remote` is given if it is known. Both ends of a Unix socket go by its path. */
+  constructor(context: NativeContext, descriptor: number, remote: Endpoint | null) {
+    super(context.turn);
+    this.#context = context;
+    this.descriptor = descriptor;
+    this.#remote = remote;
+    this.#local = remote?.kind === "unix" ? remote : null;
+    if (descriptor < 0) {
+      this.destroyed = true;
+    } else {
+      context.poller.channels.add(this);
+      this.turn.markDirty(this);
+    }
+  }
+
+  get wantsInput(): boolean {
+    if (this.#reading === "stopped" || this.inputEnded || this.#connecting) return false;
+    return !this.closing || this.lingers;
+  }
+
+  get wantsOutput(): boolean {
+    return this.#connecting || this.#kernelFull;
+  }
+
+  get readsPerTurn(): number {
+    return this.#context.readsPerTurn;
+  }
+
+  get quiet(): boolean {
+    if (this.#reading === "on") return false;
+    if (this.#reading === "paused") this.#stopReading();
+    if (this.unsentBytes === 0 && this.armed === 0) return true;
+    // The asker needs another turn in which to ask again.
+    if (this.dirty && !this.wantsOutput) this.turn.post(() => {});
+    return false;
+  }
+
+  remote(): Endpoint {
+    return this.#remote ??= remoteAddress(this.descriptor) ?? UNKNOWN;
+  }
+
+  local(): Endpoint {
+    return this.#local ??= localAddress(this.descriptor) ?? UNKNOWN;
+  }
+
+  peerCredentials(): PeerCredentials | null {
+    return this.remote().kind === "unix" ? peerCredentials(this.descriptor) : null;
+  }
+
+  writeWithDescriptor(bytes: Uint8Array, descriptor: number): void {
+    const before = this.unsentBytes;
+    this.write(bytes, 0, bytes.length);
+    if (this.unsentBytes === before) return;
+    if (this.#attachments === null) this.#bytesBeforeLastAttachment = 0;
+    const offset = before - this.#bytesBeforeLastAttachment;
+    (this.#attachments ??= []).push({ offset, descriptor });
+    this.#bytesBeforeLastAttachment = before;
+  }
+
+  pause(): void {
+    if (this.closing || this.sendError !== null || this.#reading !== "on") return;
+    this.#reading = this.armed === 0 ? "stopped" : "paused";
+  }
+
+  resume(): void {
+    if (this.#reading === "stopped") this.turn.markDirty(this);
+    this.#reading = "on";
+  }
+
+  awaitConnection(): void {
+    this.#connecting = true;
+  }
+
+  /** Reads this socket's share of a turn. True if there may be more. */
+  readable(): boolean {
+    const { input, readsPerTurn } = this.#context;
+    for (let reads = 0; reads < readsPerTurn; reads++) {
+      if (this.#reading === "paused" && reads === 0) this.#stopReading();
+      if (this.#reading !== "on" || !this.wantsInput) break;
+      const length = libc.recv(this.descriptor, input.pointer, input.size, MSG_DONTWAIT);
+      if (length > 0) this.receive(input.bytes, 0, length);
+      else if (length === 0) this.receiveEnd(null);
+      else if (errno() !== Errno.EAGAIN) this.receiveEnd(errorText());
+      if (length < input.bytes.length) return false;
+    }
+    return true;
+  }
+
+  /** Input that the poller has read. */
+  handOver(bytes: Uint8Array, start: number, end: number): void {
+    if (this.#reading === "paused") this.#stopReading();
+    this.receive(bytes, start, end);
+  }
+
+  writable(): void {
+    this.#kernelFull = false;
+    this.turn.markDirty(this);
+    if (!this.#connecting) return;
+    this.#connecting = false;
+    const code = getOption(this.descriptor, "SO_ERROR");
+    if (code > 0) this.fail(errorText(code));
+    else if (!this.closing) this.turn.events.connected(this);
+  }
+
+  /** Ends a connection that never was, or that cannot be polled. */
+  fail(error: string): void {
+    this.#connecting = this.#kernelFull = false;
+    this.failSending(error);
+    this.receiveEnd(error);
+  }
+
+  /** The outcome of offering `offered` bytes of `output`: a count, or a negated error number. */
+  sent(result: number, offered: number): void {
+    if (result < 0 && result !== -Errno.EAGAIN) {
+      // What the peer said last may explain it. This makes sure that reading comes to an end.
+      libc.shutdown(this.descriptor, SHUT_RD);
+      this.#attachments = null;
+      return this.failSending(errorText(-result));
+    }
+    const output = this.output!;
+    if (result > 0) output.head += result;
+    if (result < offered) {
+      this.#kernelFull = true;
+      this.turn.markDirty(this);
+    } else if (output.length === 0) {
+      this.output = null;
+      this.turn.blocks.release(output);
+    }
+    this.progressed();
+  }
+
+  protected transmit(): void {
+    const { poller } = this.#context;
+    while (this.output !== null && !this.wantsOutput) {
+      // A queued send that succeeds causes no turn, so nothing may be waiting for its outcome.
+      if (this.#attachments !== null) this.#sendAttached(this.output, this.#attachments);
+      else if (!this.blocked && !this.closing && poller.queueSend(this)) break;
+      else this.#send(this.output, this.output.length);
+    }
+    poller.update(this);
+  }
+
+  protected shutDownOutput(): void {
+    libc.shutdown(this.descriptor, SHUT_WR);
+  }
+
+  protected release(): void {
+    this.#context.poller.close(this);
+    this.descriptor = -1;
+    this.armed = 0;
+  }
+
+  #stopReading(): void {
+    this.#reading = "stopped";
+    this.turn.markDirty(this);
+  }
+
+  #send(output: Block, length: number): number {
+    const address = BigInt(headAddress(output));
+    const count = libc.send(this.descriptor, address, BigInt(length), MSG_DONTWAIT | MSG_NOSIGNAL);
+    this.sent(count < 0 ? -errno() : count, length);
+    return Math.max(count, 0);
+  }
+
+  #sendAttached(output: Block, attachments: { offset: number; descriptor: number }[]): void {
+    let count;
+    if (attachments[0].offset > 0) {
+      count = this.#send(output, attachments[0].offset);
+    } else {
+      const length = attachments[1]?.offset ?? output.length;
+      const bytes = output.bytes.subarray(output.head, output.head + length);
+      count = sendWithDescriptor(this.descriptor, bytes, attachments[0].descriptor);
+      this.sent(count < 0 ? -errno() : count, length);
+      if (count <= 0) return;
+      attachments.shift();
+    }
+    this.#bytesBeforeLastAttachment -= count;
+    if (attachments.length > 0) attachments[0].offset -= count;
+    else this.#attachments = null;
+  }
+}

@@ -1,0 +1,269 @@
+/**
+ * One kernel entry a turn submits the turn's sends, sleeps, and comes back with the bytes read.
+ *
+ * - Each socket has a multishot receive, which takes a shared buffer only when bytes arrive.
+ * - Sends never wait, so they are over when `enter` returns, and the kernel keeps no address of
+ *   ours. Only one that fell short leaves a completion; the socket then polls for room.
+ * - Descriptors are closed through the queue, behind every request that names them, so a number
+ *   cannot be reused while a request for its old owner is waiting to be submitted.
+ * - A multishot receive knows no fair share. A socket that exceeds its own is switched to plain
+ *   reads, in larger pieces, until it has been emptied.
+ */
+import { ffi } from "../../runtime/ffi.ts";
+import { Errno, errorText } from "../../runtime/libc.ts";
+import type { TurnState } from "../turn_state.ts";
+import { headAddress, type NativeSocket } from "./native_socket.ts";
+import { type Channel, Channels, type Poller } from "./poller.ts";
+import { BUFFER_BYTES, Cqe, CQE_WORDS, Ring, Sqe } from "./ring.ts";
+import { setOption } from "./socket_options.ts";
+import {
+  AF_UNIX,
+  checked,
+  DESCRIPTOR_FLAGS,
+  libc,
+  MSG_DONTWAIT,
+  MSG_NOSIGNAL,
+  POLLIN,
+  POLLOUT,
+  SOCK_STREAM,
+} from "./system.ts";
+
+const BUFFER_SELECT = 1 << 5 << 8, SKIP_SUCCESS = 1 << 6 << 8;
+/** First words of requests. A multishot flag goes in the priority field. */
+const Command = {
+  POLL: 6,
+  ACCEPT: 13 | 1 << 16,
+  CANCEL: 14 | SKIP_SUCCESS,
+  CLOSE: 19 | SKIP_SUCCESS,
+  SEND: 26 | SKIP_SUCCESS,
+  RECEIVE: 27 | BUFFER_SELECT | 2 << 16,
+} as const;
+/** Makes a short send count as a failure, which is what gets it a completion. */
+const MSG_WAITALL = 0x100;
+const CQE_BUFFER = 1, CQE_MORE = 2;
+
+/** A tag is a descriptor, or for a send its place in the batch, followed by one of these. */
+const Request = { RECEIVE: 0, ACCEPT: 1, READABLE: 2, WRITABLE: 3, SEND: 4, OTHER: 5 } as const;
+const REQUEST_BITS = 3, REQUEST_MASK = 7;
+const INPUT_REQUEST = {
+  socket: Request.RECEIVE,
+  listener: Request.ACCEPT,
+  watch: Request.READABLE,
+};
+
+/** Bits of `Channel.armed`. */
+const INPUT = 1, CANCELLING = 2, OUTPUT = 4, OVER_SHARE = 8, PLAIN_READS = 16;
+
+export class UringPoller implements Poller {
+  readonly name = "io_uring";
+  readonly channels = new Channels();
+  readonly #turn: TurnState;
+  readonly #ring = new Ring();
+  readonly #senders: (NativeSocket | null)[] = [];
+  #senderCount = 0;
+  #plainReaders: NativeSocket[] = [];
+  #turnNumber = 0;
+  /** Requests whose last completion is still to come. */
+  #outstanding = 0;
+
+  constructor(turn: TurnState) {
+    this.#turn = turn;
+    try {
+      this.#checkShortSends();
+    } catch (error) {
+      this.#ring.destroy();
+      throw error;
+    }
+  }
+
+  update(channel: Channel): void {
+    const armed = channel.armed;
+    if (!(armed & (INPUT | PLAIN_READS))) {
+      if (channel.wantsInput) this.#armInput(channel);
+    } else if (armed & INPUT && !(armed & CANCELLING)) {
+      if (!channel.wantsInput || armed & OVER_SHARE) {
+        channel.armed |= CANCELLING;
+        this.#cancel(channel, INPUT_REQUEST[channel.kind]);
+      }
+    }
+    if (channel.wantsOutput && !(armed & OUTPUT)) {
+      channel.armed |= OUTPUT;
+      this.#request(Command.POLL, channel, Request.WRITABLE, POLLOUT);
+    }
+  }
+
+  queueSend(socket: NativeSocket): boolean {
+    const output = socket.output!;
+    this.#send(socket.descriptor, this.#senderCount, headAddress(output), output.length);
+    this.#senders[this.#senderCount++] = socket;
+    return true;
+  }
+
+  close(channel: Channel): void {
+    if (channel.armed & INPUT) this.#cancel(channel, INPUT_REQUEST[channel.kind]);
+    if (channel.armed & OUTPUT) this.#cancel(channel, Request.WRITABLE);
+    this.#ring.push(Command.CLOSE, channel.descriptor, Request.OTHER, 0);
+    this.channels.remove(channel);
+  }
+
+  wait(block: boolean): void {
+    this.#ring.enter(block && this.#plainReaders.length === 0);
+    if (this.#senderCount > 0) this.#settleSends();
+  }
+
+  deliver(): void {
+    const ring = this.#ring;
+    this.#turnNumber = (this.#turnNumber + 1) & 0x3fffffff;
+    if (this.#plainReaders.length > 0) this.#readPlainly();
+    // Handling one may fill the queue, and so collect more.
+    for (let at = 0; at < ring.completionCount * CQE_WORDS; at += CQE_WORDS) {
+      const entries = ring.completions;
+      const tag = entries[at + Cqe.TAG];
+      const request = tag & REQUEST_MASK;
+      if (request >= Request.SEND) continue;
+      const result = entries[at + Cqe.RESULT];
+      const flags = entries[at + Cqe.FLAGS];
+      const channel = this.channels.find(tag >> REQUEST_BITS, entries[at + Cqe.GENERATION]);
+      if (!(flags & CQE_MORE)) this.#outstanding--;
+      if (channel !== null) this.#complete(channel, request, result, flags);
+      else if (request === Request.ACCEPT && result >= 0) libc.close(result);
+      if (flags & CQE_BUFFER) ring.recycle(flags >>> 16);
+    }
+    ring.completionCount = 0;
+  }
+
+  /** Waits until the kernel has let go of every socket, so that the port is free at once. */
+  destroy(): void {
+    for (const channel of this.channels.all()) {
+      this.#cancel(channel, INPUT_REQUEST[channel.kind]);
+      this.channels.remove(channel);
+    }
+    do {
+      this.#ring.enter(this.#outstanding > 0);
+      this.deliver();
+    } while (this.#outstanding > 0);
+    this.#ring.destroy();
+  }
+
+  #complete(channel: Channel, request: number, result: number, flags: number): void {
+    if (channel.kind === "socket") {
+      if (request === Request.RECEIVE) return this.#received(channel, result, flags);
+      channel.armed &= ~OUTPUT;
+      return channel.writable();
+    }
+    if (!(flags & CQE_MORE)) channel.armed = 0;
+    if (channel.kind === "watch") channel.readable();
+    else if (result >= 0) channel.accepted(result);
+    else if (result !== -Errno.ECANCELED) channel.failed(-result);
+    this.update(channel);
+  }
+
+  #received(socket: NativeSocket, result: number, flags: number): void {
+    if (!(flags & CQE_MORE)) {
+      const overShare = socket.armed & OVER_SHARE;
+      socket.armed = socket.armed & OUTPUT | (overShare ? PLAIN_READS : 0);
+      if (overShare) this.#plainReaders.push(socket);
+      this.#turn.markDirty(socket);
+    }
+    if (result > 0) {
+      if (result === BUFFER_BYTES && flags & CQE_MORE) this.#countFullRead(socket);
+      const start = (flags >>> 16) * BUFFER_BYTES;
+      socket.handOver(this.#ring.buffers, start, start + result);
+    } else if (result === 0) {
+      socket.receiveEnd(null);
+    } else if (result === -Errno.ENOBUFS) {
+      // The bytes are still in the socket, and every buffer is free again when this turn ends.
+      this.#turn.report("LOG", "all receive buffers are in use; some reads wait for a turn");
+    } else if (result !== -Errno.ECANCELED) {
+      socket.receiveEnd(errorText(-result));
+    }
+  }
+
+  #countFullRead(socket: NativeSocket): void {
+    if (socket.lastTurn !== this.#turnNumber) socket.readsInTurn = 0;
+    socket.lastTurn = this.#turnNumber;
+    if (++socket.readsInTurn < socket.readsPerTurn) return;
+    socket.armed |= OVER_SHARE;
+    this.#turn.markDirty(socket);
+  }
+
+  #readPlainly(): void {
+    this.#plainReaders = this.#plainReaders.filter((socket) => {
+      if (socket.wantsInput && socket.readable()) return true;
+      socket.armed &= ~PLAIN_READS;
+      this.#turn.markDirty(socket);
+      return false;
+    });
+  }
+
+  #settleSends(): void {
+    const { completions, completionCount } = this.#ring;
+    const senders = this.#senders;
+    for (let at = 0; at < completionCount * CQE_WORDS; at += CQE_WORDS) {
+      const tag = completions[at + Cqe.TAG];
+      if ((tag & REQUEST_MASK) !== Request.SEND) continue;
+      const socket = senders[tag >> REQUEST_BITS]!;
+      senders[tag >> REQUEST_BITS] = null;
+      socket.sent(completions[at + Cqe.RESULT], socket.output!.length);
+    }
+    for (let index = 0; index < this.#senderCount; index++) {
+      const socket = senders[index];
+      senders[index] = null;
+      socket?.sent(socket.output!.length, socket.output!.length);
+    }
+    this.#senderCount = 0;
+  }
+
+  #armInput(channel: Channel): void {
+    channel.armed |= INPUT;
+    const request = INPUT_REQUEST[channel.kind];
+    if (request === Request.RECEIVE) this.#request(Command.RECEIVE, channel, request, 0);
+    else if (request === Request.READABLE) this.#request(Command.POLL, channel, request, POLLIN);
+    else this.#request(Command.ACCEPT, channel, request, DESCRIPTOR_FLAGS);
+  }
+
+  #request(command: number, channel: Channel, request: number, flags: number): void {
+    const { descriptor, generation } = channel;
+    const at = this.#ring.push(
+      command,
+      descriptor,
+      descriptor << REQUEST_BITS | request,
+      generation,
+    );
+    this.#ring.submissions[at + Sqe.OPERATION_FLAGS] = flags;
+    this.#outstanding++;
+  }
+
+  #cancel(channel: Channel, request: number): void {
+    const at = this.#ring.push(Command.CANCEL, -1, Request.OTHER, 0);
+    this.#ring.submissions[at + Sqe.ADDRESS] = channel.descriptor << REQUEST_BITS | request;
+    this.#ring.submissions[at + Sqe.ADDRESS + 1] = channel.generation;
+  }
+
+  #send(descriptor: number, index: number, address: number, length: number): void {
+    const at = this.#ring.push(Command.SEND, descriptor, index << REQUEST_BITS | Request.SEND, 0);
+    const entries = this.#ring.submissions;
+    entries[at + Sqe.ADDRESS] = address;
+    entries[at + Sqe.ADDRESS + 1] = address / 2 ** 32;
+    entries[at + Sqe.LENGTH] = length;
+    entries[at + Sqe.OPERATION_FLAGS] = MSG_DONTWAIT | MSG_NOSIGNAL | MSG_WAITALL;
+  }
+
+  /** Silence is taken for success, so make sure that this kernel reports both ways to fall short. */
+  #checkShortSends(): void {
+    const ring = this.#ring;
+    const pair = new Int32Array(2);
+    checked("socketpair", libc.socketpair(AF_UNIX, SOCK_STREAM | DESCRIPTOR_FLAGS, 0, pair));
+    setOption(pair[0], "SO_SNDBUF", 1);
+    const address = ffi.addressOf(ffi.pointerTo(ring.buffers));
+    this.#send(pair[0], 0, address, ring.buffers.length);
+    this.#send(pair[0], 1, address, ring.buffers.length);
+    ring.enter(false);
+    for (const descriptor of pair) libc.close(descriptor);
+    const [partial, refused] = [0, CQE_WORDS].map((at) => ring.completions[at + Cqe.RESULT]);
+    if (ring.completionCount !== 2 || partial <= 0 || refused !== -Errno.EAGAIN) {
+      throw new Error("this kernel does not report short sends at once");
+    }
+    ring.completionCount = 0;
+  }
+}

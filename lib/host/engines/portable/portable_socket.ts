@@ -1,0 +1,142 @@
+import type { Endpoint } from "../../../ports.ts";
+import type { Block } from "../blocks.ts";
+import { BufferedSocket } from "../buffered_socket.ts";
+import type { TurnState } from "../turn_state.ts";
+import { type Connection, describe } from "./transport.ts";
+
+export interface PortableContext {
+  readonly turn: TurnState;
+  readonly sockets: Set<PortableSocket>;
+  /** Begins a turn, unless one is open. It ends once the runtime has reported all it has. */
+  enterTurn(): void;
+}
+
+const UNKNOWN: Endpoint = { kind: "tcp", address: "0.0.0.0", port: 0 };
+
+export class PortableSocket extends BufferedSocket {
+  readonly descriptor = -1;
+  readonly #context: PortableContext;
+  #connection: Connection | null = null;
+  #connecting: AbortController | null = null;
+  #remote = UNKNOWN;
+  #local = UNKNOWN;
+  #paused = false;
+  /** Wakes the read loop, which holds on to what it read during a pause. */
+  #resumed: (() => void) | null = null;
+  /** Output that the runtime is working on, and that must stay where it is. */
+  #sending: Block | null = null;
+
+  constructor(context: PortableContext) {
+    super(context.turn);
+    this.#context = context;
+    context.sockets.add(this);
+  }
+
+  override get unsentBytes(): number {
+    return super.unsentBytes + (this.#sending?.length ?? 0);
+  }
+
+  get quiet(): boolean {
+    return this.#paused && this.unsentBytes === 0;
+  }
+
+  remote(): Endpoint {
+    return this.#remote;
+  }
+
+  local(): Endpoint {
+    return this.#local;
+  }
+
+  peerCredentials(): null {
+    return null;
+  }
+
+  writeWithDescriptor(): void {
+    throw new Error("the deno engine cannot pass descriptors");
+  }
+
+  pause(): void {
+    if (!this.closing && this.sendError === null) this.#paused = true;
+  }
+
+  resume(): void {
+    this.#paused = false;
+    this.#resumed?.();
+    this.#resumed = null;
+  }
+
+  attach(connection: Connection): void {
+    this.#connection = connection;
+    this.#remote = connection.remote();
+    this.#local = connection.local();
+    this.turn.markDirty(this);
+    this.#readAll(connection);
+  }
+
+  async connect(target: Endpoint, open: (signal: AbortSignal) => Promise<Connection>) {
+    this.#remote = target;
+    this.#connecting = new AbortController();
+    const outcome = await open(this.#connecting.signal).catch(describe);
+    this.#connecting = null;
+    this.#context.enterTurn();
+    if (typeof outcome === "string") {
+      this.failSending(outcome);
+      this.receiveEnd(outcome);
+    } else if (this.destroyed) {
+      outcome.close();
+    } else {
+      this.attach(outcome);
+      if (!this.closing) this.turn.events.connected(this);
+    }
+  }
+
+  protected transmit(): void {
+    if (this.output === null || this.#sending !== null || this.#connection === null) return;
+    this.#sending = this.output;
+    this.output = null;
+    this.#send(this.#connection, this.#sending);
+  }
+
+  protected shutDownOutput(): void {
+    this.#connection?.closeWrite();
+  }
+
+  protected release(): void {
+    this.#context.sockets.delete(this);
+    this.#connecting?.abort();
+    this.#connection?.close();
+    this.resume();
+  }
+
+  async #readAll(connection: Connection): Promise<void> {
+    while (!this.destroyed) {
+      let bytes = null;
+      let error = null;
+      try {
+        bytes = await connection.read();
+      } catch (thrown) {
+        error = describe(thrown);
+      }
+      while (this.#paused) await new Promise<void>((resolve) => this.#resumed = resolve);
+      if (this.destroyed) return;
+      this.#context.enterTurn();
+      if (bytes === null) return this.receiveEnd(error);
+      this.receive(bytes, 0, bytes.length);
+    }
+  }
+
+  async #send(connection: Connection, block: Block): Promise<void> {
+    try {
+      while (block.length > 0) {
+        block.head += await connection.write(block.bytes.subarray(block.head, block.tail));
+      }
+      this.turn.blocks.release(block);
+    } catch (error) {
+      this.failSending(describe(error));
+    }
+    this.#sending = null;
+    this.progressed();
+    if (this.output !== null || this.closing || this.#paused) this.turn.markDirty(this);
+  }
+}

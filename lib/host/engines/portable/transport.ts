@@ -1,0 +1,47 @@
+/** The runtime's own sockets, in the shape of Deno's. */
+import type { Endpoint } from "../../../ports.ts";
+import type { SocketSettings } from "../engine.ts";
+
+export interface Connection {
+  local(): Endpoint;
+  remote(): Endpoint;
+  /** Null at the end of the stream. The result is good until the next call. */
+  read(): Promise<Uint8Array | null>;
+  /** Resolves with how many of the bytes were taken. */
+  write(bytes: Uint8Array): Promise<number>;
+  closeWrite(): void;
+  close(): void;
+}
+
+export interface Acceptor {
+  readonly endpoint: Endpoint;
+  accept(): Promise<Connection>;
+  close(): void;
+}
+
+export interface Transport {
+  listen(endpoint: Endpoint, settings: () => SocketSettings): Promise<Acceptor>;
+  connect(target: Endpoint, settings: SocketSettings, signal: AbortSignal): Promise<Connection>;
+}
+
+/** The runtimes spell an abstract name as the kernel does. */
+export function socketPath({ address }: Endpoint): string {
+  return address.replace(/^@/, "\0");
+}
+
+const ERROR_TEXTS: Record<string, string> = {
+  EACCES: "Permission denied",
+  EADDRINUSE: "Address already in use",
+  EADDRNOTAVAIL: "Cannot assign requested address",
+  ECONNREFUSED: "Connection refused",
+  ECONNRESET: "Connection reset by peer",
+  EMFILE: "Too many open files",
+  ENOENT: "No such file or directory",
+  EPIPE: "Broken pipe",
+};
+
+/** A runtime's error in the system's words, as the native engines give it. */
+export function describe(error: unknown): string {
+  const { code, message } = error as { code?: string; message: string };
+  return ERROR_TEXTS[code ?? ""] ?? message.replace(/ \(os error \d+\).*/s, "");
+}
