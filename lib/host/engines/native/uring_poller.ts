@@ -7,7 +7,7 @@
  * - Descriptors are closed through the queue, behind every request that names them, so a number
  *   cannot be reused while a request for its old owner is waiting to be submitted.
  * - A multishot receive knows no fair share. A socket that exceeds its own is switched to plain
- *   reads, in larger pieces, until it has been emptied.
+ *   reads, in larger pieces, until all that woke it fits in one share again.
  */
 import { ffi } from "../../runtime/ffi.ts";
 import { Errno, errorText } from "../../runtime/libc.ts";
@@ -45,14 +45,14 @@ const CQE_BUFFER = 1, CQE_MORE = 2;
 /** A tag is a descriptor, or for a send its place in the batch, followed by one of these. */
 const Request = { RECEIVE: 0, ACCEPT: 1, READABLE: 2, WRITABLE: 3, SEND: 4, OTHER: 5 } as const;
 const REQUEST_BITS = 3, REQUEST_MASK = 7;
-const INPUT_REQUEST = {
-  socket: Request.RECEIVE,
-  listener: Request.ACCEPT,
-  watch: Request.READABLE,
-};
 
 /** Bits of `Channel.armed`. */
-const INPUT = 1, CANCELLING = 2, OUTPUT = 4, OVER_SHARE = 8, PLAIN_READS = 16;
+const INPUT = 1, CANCELLING = 2, OUTPUT = 4, OVER_SHARE = 8, PLAIN_READS = 16, STREAMING = 32;
+
+function inputRequest({ kind, armed }: Channel): number {
+  if (kind === "listener") return Request.ACCEPT;
+  return kind === "watch" || armed & STREAMING ? Request.READABLE : Request.RECEIVE;
+}
 
 export class UringPoller implements Poller {
   readonly name = "io_uring";
@@ -83,7 +83,7 @@ export class UringPoller implements Poller {
     } else if (armed & INPUT && !(armed & CANCELLING)) {
       if (!channel.wantsInput || armed & OVER_SHARE) {
         channel.armed |= CANCELLING;
-        this.#cancel(channel, INPUT_REQUEST[channel.kind]);
+        this.#cancel(channel, inputRequest(channel));
       }
     }
     if (channel.wantsOutput && !(armed & OUTPUT)) {
@@ -100,7 +100,7 @@ export class UringPoller implements Poller {
   }
 
   close(channel: Channel): void {
-    if (channel.armed & INPUT) this.#cancel(channel, INPUT_REQUEST[channel.kind]);
+    if (channel.armed & INPUT) this.#cancel(channel, inputRequest(channel));
     if (channel.armed & OUTPUT) this.#cancel(channel, Request.WRITABLE);
     this.#ring.push(Command.CLOSE, channel.descriptor, Request.OTHER, 0);
     this.channels.remove(channel);
@@ -135,7 +135,7 @@ export class UringPoller implements Poller {
   /** Waits until the kernel has let go of every socket, so that the port is free at once. */
   destroy(): void {
     for (const channel of this.channels.all()) {
-      this.#cancel(channel, INPUT_REQUEST[channel.kind]);
+      this.#cancel(channel, inputRequest(channel));
       this.channels.remove(channel);
     }
     do {
@@ -148,6 +148,7 @@ export class UringPoller implements Poller {
   #complete(channel: Channel, request: number, result: number, flags: number): void {
     if (channel.kind === "socket") {
       if (request === Request.RECEIVE) return this.#received(channel, result, flags);
+      if (request === Request.READABLE) return this.#streamReadable(channel);
       channel.armed &= ~OUTPUT;
       return channel.writable();
     }
@@ -187,11 +188,22 @@ export class UringPoller implements Poller {
     this.#turn.markDirty(socket);
   }
 
+  #streamReadable(socket: NativeSocket): void {
+    socket.armed &= OUTPUT;
+    this.#turn.markDirty(socket);
+    if (!socket.wantsInput || !socket.readable()) return;
+    socket.armed |= PLAIN_READS;
+    this.#plainReaders.push(socket);
+  }
+
   #readPlainly(): void {
     this.#plainReaders = this.#plainReaders.filter((socket) => {
       if (socket.wantsInput && socket.readable()) return true;
       socket.armed &= ~PLAIN_READS;
-      this.#turn.markDirty(socket);
+      if (socket.wantsInput) {
+        socket.armed |= STREAMING;
+        this.#armInput(socket);
+      }
       return false;
     });
   }
@@ -216,7 +228,7 @@ export class UringPoller implements Poller {
 
   #armInput(channel: Channel): void {
     channel.armed |= INPUT;
-    const request = INPUT_REQUEST[channel.kind];
+    const request = inputRequest(channel);
     if (request === Request.RECEIVE) this.#request(Command.RECEIVE, channel, request, 0);
     else if (request === Request.READABLE) this.#request(Command.POLL, channel, request, POLLIN);
     else this.#request(Command.ACCEPT, channel, request, DESCRIPTOR_FLAGS);

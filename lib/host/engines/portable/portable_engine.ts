@@ -1,3 +1,4 @@
+import { setImmediate } from "node:timers";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Endpoint, Events, Socket } from "../../../ports.ts";
 import { runtimeName } from "../../runtime/ffi.ts";
@@ -49,13 +50,19 @@ export class PortableEngine implements Engine {
 
   private constructor({ settings, log, tls }: EngineOptions, transport: Transport) {
     const turn = this.clock = new TurnState(log, tls, () => this.#scheduleTurn());
-    this.#context = { turn, sockets: new Set(), enterTurn: () => this.#enterTurn() };
+    this.#context = {
+      turn,
+      sockets: new Set(),
+      readsPerTurn: 1,
+      enterTurn: () => this.#enterTurn(),
+    };
     this.#transport = transport;
     this.#settings = settings;
   }
 
   configure(settings: SocketSettings): void {
     this.#settings = settings;
+    this.#context.readsPerTurn = settings.sbuf_loopcnt || Infinity;
     for (const name of UNSUPPORTED) {
       if (!settings[name]) this.#warned.delete(name);
       if (!settings[name] || this.#warned.has(name)) continue;
@@ -192,7 +199,8 @@ export class PortableEngine implements Engine {
     turn.flush();
     this.#turnOpen = false;
     if (this.#phase === "stopping" && this.#finishStop()) return;
-    if (turn.hasTasks) this.#scheduleTurn();
+    // Not as a microtask, or a chain of tasks could keep the runtime from its sockets.
+    if (turn.hasTasks) setImmediate(this.#context.enterTurn);
     const dueMs = Math.min(tickMs, turn.sweepMs, this.#stopByMs);
     if (dueMs >= this.#timerMs) return;
     clearTimeout(this.#timer);

@@ -1,12 +1,16 @@
+import { setImmediate } from "node:timers/promises";
 import type { Endpoint } from "../../../ports.ts";
 import type { Block } from "../blocks.ts";
 import { BufferedSocket } from "../buffered_socket.ts";
+import { READ_BYTES } from "../limits.ts";
 import type { TurnState } from "../turn_state.ts";
 import { type Connection, describe } from "./transport.ts";
 
 export interface PortableContext {
   readonly turn: TurnState;
   readonly sockets: Set<PortableSocket>;
+  /** How many full reads in a row a socket gets before the others have their turn. */
+  readsPerTurn: number;
   /** Begins a turn, unless one is open. It ends once the runtime has reported all it has. */
   enterTurn(): void;
 }
@@ -110,7 +114,7 @@ export class PortableSocket extends BufferedSocket {
   }
 
   async #readAll(connection: Connection): Promise<void> {
-    while (!this.destroyed) {
+    for (let fullReads = 0; !this.destroyed;) {
       let bytes = null;
       let error = null;
       try {
@@ -123,6 +127,8 @@ export class PortableSocket extends BufferedSocket {
       this.#context.enterTurn();
       if (bytes === null) return this.receiveEnd(error);
       this.receive(bytes, 0, bytes.length);
+      fullReads = bytes.length < READ_BYTES ? 0 : fullReads + 1;
+      if (fullReads > 0 && fullReads % this.#context.readsPerTurn === 0) await setImmediate();
     }
   }
 
