@@ -125,13 +125,11 @@ export function askScram(candidate: Candidate, secret: Secret, options: ScramOpt
       const detail = secret.kind === "md5" ? "an md5 secret cannot check SCRAM" : undefined;
       return candidate.refuse(SASL_FAILED, detail);
     }
-    let wanted = true;
-    candidate.awaiting(() => wanted = false);
-    keyring.keysOf(secret.password, salting, (keys) => {
-      if (!wanted) return;
+    const withdraw = keyring.keysOf(secret.password, salting, (keys) => {
       if (!keys.ok) return candidate.refuse(SASL_FAILED, keys.error);
       judge({ storedKey: sha256(keys.value.clientKey), serverKey: keys.value.serverKey });
     });
+    if (withdraw) candidate.awaiting(withdraw);
   }
 
   function judge(stored: Pick<ScramSecret, "storedKey" | "serverKey">): void {

@@ -1,10 +1,10 @@
 import { Buffer } from "node:buffer";
 import type { Done, Jobs, Outcome, Random } from "../ports.ts";
-import { equalInConstantTime, hmacSha256, md5Hex, sha256, toBase64 } from "./digest.ts";
+import { equalInConstantTime, hmacSha256, md5Hex, toBase64 } from "./digest.ts";
 import { JobQueue, type Withdraw } from "./job_queue.ts";
 import { preparePassword } from "./saslprep.ts";
 import type { ScramKeys } from "./scram.ts";
-import type { ScramSecret, Secret } from "./secret.ts";
+import { keysFit, type ScramSecret, type Secret } from "./secret.ts";
 
 const MAX_CACHED_KEYS = 10_000;
 const SALT_BYTES = 16;
@@ -15,7 +15,7 @@ type Salting = Pick<ScramSecret, "salt" | "iterations">;
 
 /**
  * Turns passwords into SCRAM keys, off the traffic thread, and remembers the right ones so that
- * each is derived once. A callback runs before the call returns if no derivation is needed.
+ * each is derived once. If none is needed, a method calls back at once and returns null.
  */
 export class Keyring {
   readonly #jobs: Jobs;
@@ -23,7 +23,7 @@ export class Keyring {
   readonly #guesses = new JobQueue(CONCURRENT_GUESSES);
   /** In order of last use. */
   readonly #cache = new Map<string, ScramKeys>();
-  readonly #deriving = new Map<string, Done<ScramKeys>[]>();
+  readonly #deriving = new Map<string, Set<Done<ScramKeys>>>();
 
   constructor({ jobs, random }: { readonly jobs: Jobs; readonly random: Random }) {
     this.#jobs = jobs;
@@ -36,20 +36,25 @@ export class Keyring {
   }
 
   /** The keys of a password that the operator configured. */
-  keysOf(password: string, salting: Salting, done: Done<ScramKeys>): void {
+  keysOf(password: string, salting: Salting, done: Done<ScramKeys>): Withdraw | null {
     const bytes = Buffer.from(password);
     const id = this.#id(bytes, salting);
     const cached = this.#recall(id);
-    if (cached) return done({ ok: true, value: cached });
-    const waiting = this.#deriving.get(id);
-    if (waiting) return void waiting.push(done);
-    const callbacks = [done];
-    this.#deriving.set(id, callbacks);
-    this.#derive(bytes, salting, (outcome) => {
-      this.#deriving.delete(id);
-      if (outcome.ok) this.#remember(id, outcome.value);
-      for (const callback of callbacks) callback(outcome);
-    });
+    if (cached) {
+      done({ ok: true, value: cached });
+      return null;
+    }
+    const callbacks = this.#deriving.get(id) ?? new Set();
+    if (!this.#deriving.has(id)) {
+      this.#deriving.set(id, callbacks);
+      this.#derive(bytes, salting, (outcome) => {
+        this.#deriving.delete(id);
+        if (outcome.ok) this.#remember(id, outcome.value);
+        for (const callback of callbacks) callback(outcome);
+      });
+    }
+    callbacks.add(done);
+    return () => callbacks.delete(done);
   }
 
   /** Checks a password sent in the clear. A match with a SCRAM secret also yields its keys. */
@@ -65,9 +70,7 @@ export class Keyring {
     }
     const id = this.#id(password, secret);
     const judge = (outcome: Outcome<ScramKeys>) => {
-      if (!outcome.ok || !equalInConstantTime(sha256(outcome.value.clientKey), secret.storedKey)) {
-        return done(false, null);
-      }
+      if (!outcome.ok || !keysFit(secret, outcome.value)) return done(false, null);
       // Only now, so that wrong guesses cannot push right passwords out.
       this.#remember(id, outcome.value);
       done(true, outcome.value);

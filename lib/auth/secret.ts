@@ -1,4 +1,5 @@
-import { fromBase64, md5Hex } from "./digest.ts";
+import { equalInConstantTime, fromBase64, md5Hex, sha256 } from "./digest.ts";
+import type { ScramKeys } from "./scram.ts";
 
 export interface ScramSecret {
   readonly kind: "scram";
@@ -40,4 +41,9 @@ export function md5Response(secret: Secret, user: string, salt: Uint8Array): str
   if (secret.kind === "md5") return "md5" + md5Hex(secret.hash, salt);
   if (secret.kind === "plain") return "md5" + md5Hex(md5Hex(secret.password, user), salt);
   return null;
+}
+
+/** Whether `keys` are those of the password that `secret` was made from. */
+export function keysFit(secret: Secret, keys: ScramKeys): boolean {
+  return secret.kind === "scram" && equalInConstantTime(sha256(keys.clientKey), secret.storedKey);
 }
