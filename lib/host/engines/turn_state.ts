@@ -7,6 +7,15 @@ const REPEAT_AFTER_MS = 10_000;
 /** Overdue closes are swept in batches, so that a flood of them is not walked once for each. */
 const SWEEP_SLACK_MS = 50;
 
+/** A fault in one task must not end the process, or lose the tasks behind it. */
+export function runContained(task: () => void, log: Log): void {
+  try {
+    task();
+  } catch (error) {
+    log.write("ERROR", `internal error: ${(error as Error)?.stack ?? error}`);
+  }
+}
+
 /** What an engine and its sockets share: the clock, and the work left for a later moment. */
 export class TurnState implements Clock {
   nowMs = performance.now();
@@ -65,13 +74,7 @@ export class TurnState implements Clock {
     if (this.#tasks.length === 0) return;
     const tasks = this.#tasks;
     this.#tasks = [];
-    for (const task of tasks) {
-      try {
-        task();
-      } catch (error) {
-        this.log.write("ERROR", `internal error: ${(error as Error)?.stack ?? error}`);
-      }
-    }
+    for (const task of tasks) runContained(task, this.log);
   }
 
   markDirty(socket: BufferedSocket): void {

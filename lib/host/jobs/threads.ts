@@ -7,6 +7,7 @@ import {
 } from "node:worker_threads";
 import type { Done, Jobs, Log, Outcome } from "../../ports.ts";
 import type { Turns } from "../engines/engine.ts";
+import { runContained } from "../engines/turn_state.ts";
 import { failure, type FromThread, type ThreadSetup, type ToThread } from "./messages.ts";
 import { type Service, type ServiceName, SERVICES } from "./services.ts";
 
@@ -96,7 +97,8 @@ export class Threads implements Pick<Jobs, "pbkdf2Sha256"> {
   #collect(): void {
     for (const thread of this.#threads.values()) {
       for (let next; (next = receiveMessageOnPort(thread.port));) {
-        this.#receive(thread, next.message);
+        const { message } = next;
+        runContained(() => this.#receive(thread, message), this.#log);
       }
     }
   }
