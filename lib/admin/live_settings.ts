@@ -1,0 +1,77 @@
+/** Changes of configuration while running: RELOAD, SET, and a changed auth file. */
+import type { Config, ConfigSource, Settings } from "../config/config.ts";
+import { parseSetting, settingNamed, showSetting } from "../config/setting_access.ts";
+import { SETTINGS } from "../config/settings.ts";
+import { ValueError } from "../config/value_types.ts";
+import type { Core } from "../pool/core.ts";
+import { applyConfig } from "../relay/reconfigure.ts";
+import { encodeUtf8 } from "../util/bytes.ts";
+import { CommandError, type Reply } from "./command.ts";
+
+export class LiveSettings {
+  readonly #core: Core;
+  readonly #source: ConfigSource;
+  /**
+   * TLS settings that SET has taken but that do not yet work, such as a new key before its
+   * certificate. They are tried again with the next one, and until then none of them is in force.
+   */
+  #heldBack: Partial<Settings> = {};
+
+  constructor(core: Core, source: ConfigSource) {
+    this.#core = core;
+    this.#source = source;
+  }
+
+  /** All or nothing. Returns false, having logged why, if it was nothing. */
+  reload(): boolean {
+    const { log } = this.#core.ports;
+    const next = this.#source.reread(this.#core.config);
+    const fault = next && this.#apply(next);
+    if (next !== null && fault === null) {
+      this.#heldBack = {};
+      return true;
+    }
+    if (fault !== null) log.write("ERROR", fault);
+    log.write("WARNING", "config file loading failed; the old configuration stays in force");
+    return false;
+  }
+
+  refreshPasswords(): void {
+    const next = this.#source.rereadPasswords(this.#core.config);
+    if (next !== null) applyConfig(this.#core, next);
+  }
+
+  set(written: string, value: string): Reply {
+    const { config, ports: { log } } = this.#core;
+    const { name, change } = parseChange(written, value);
+    const isTls = /^(client|server)_tls/.test(name);
+    const changes = isTls ? { ...this.#heldBack, ...change } : change;
+    const settings = Object.freeze({ ...config.settings, ...changes });
+    const next = this.#source.withSettings(config, settings);
+    const fault = next.ok ? this.#apply(next.value) : next.error;
+    const tag = encodeUtf8(`SET ${name}=${showSetting(settings, name) ?? ""}`);
+    if (isTls) this.#heldBack = fault === null ? {} : changes;
+    if (fault === null) return { tag };
+    if (!isTls) throw new CommandError("SET failed", { detail: fault });
+    log.write("ERROR", `TLS setup failed: ${fault}`);
+    const message = "TLS settings could not be applied, still using old configuration";
+    return { tag, notice: { message, detail: fault } };
+  }
+
+  #apply(next: Config): string | null {
+    const fault = this.#source.apply(next);
+    if (fault === null) applyConfig(this.#core, next);
+    return fault;
+  }
+}
+
+function parseChange(written: string, value: string) {
+  try {
+    const name = settingNamed(written);
+    if (!SETTINGS[name].changeable) throw new ValueError(`${name} can only change at a restart`);
+    return { name, change: parseSetting(name, value) };
+  } catch (error) {
+    if (!(error instanceof ValueError)) throw error;
+    throw new CommandError("SET failed", { detail: error.message });
+  }
+}

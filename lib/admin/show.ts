@@ -1,0 +1,32 @@
+import { ACTIVE_SOCKETS, CLIENTS, FDS, MEM, PINS, SERVERS, SOCKETS } from "./show_connections.ts";
+import { DATABASES, PEER_POOLS, PEERS, POOLS, RECOVERY, USERS } from "./show_pools.ts";
+import { CONFIG, DNS_HOSTS, DNS_ZONES, LISTS, PRODUCT_VERSION, STATE } from "./show_process.ts";
+import { STATS, STATS_AVERAGES, STATS_TOTALS, TOTALS } from "./show_stats.ts";
+import type { ShowTable } from "./show_table.ts";
+
+/** Every SHOW command but HELP. */
+export const SHOW: ReadonlyMap<string, ShowTable> = new Map(Object.entries({
+  CONFIG,
+  DATABASES,
+  POOLS,
+  CLIENTS,
+  SERVERS,
+  USERS,
+  VERSION: PRODUCT_VERSION,
+  PEERS,
+  PEER_POOLS,
+  FDS,
+  SOCKETS,
+  ACTIVE_SOCKETS,
+  LISTS,
+  MEM,
+  STATE,
+  DNS_HOSTS,
+  DNS_ZONES,
+  STATS,
+  STATS_TOTALS,
+  STATS_AVERAGES,
+  TOTALS,
+  RECOVERY,
+  PINS,
+}));

@@ -1,0 +1,136 @@
+/** The SHOW commands with a row for each pool, database, user or peer. */
+import type { DatabaseEntry } from "../config/config.ts";
+import type { Core } from "../pool/core.ts";
+import type { Courier } from "../pool/courier.ts";
+import { CONSOLE } from "../pool/database.ts";
+import { resolvePolicy } from "../pool/policy.ts";
+import type { Pool } from "../pool/pool.ts";
+import { Server } from "../pool/server.ts";
+import { compareNames, secondsAndMicros, type StateTable } from "./show_table.ts";
+import { columns, type Row } from "./table.ts";
+
+function sortedPools(core: Core): Pool[] {
+  return [...core.pools].sort((a, b) =>
+    compareNames(a.database.name, b.database.name) || compareNames(a.user.name, b.user.name)
+  );
+}
+
+function loadBalancing(entry: DatabaseEntry): string | null {
+  return entry.hosts.length > 1 ? entry.load_balance_hosts ?? "round-robin" : null;
+}
+
+/** Requests that have been passed on and that wait, and connections that carry one or still open. */
+function cancelCounts(couriers: Iterable<Courier>) {
+  const counts = { active: 0, waiting: 0, carrying: 0, opening: 0 };
+  for (const { sent, requesters, latecomers } of couriers) {
+    counts[sent ? "active" : "waiting"] += requesters.length;
+    counts.waiting += latecomers.length;
+    counts[sent ? "carrying" : "opening"]++;
+  }
+  return counts;
+}
+
+// deno-fmt-ignore
+function poolRow(pool: Pool, couriers: Courier[]): Row {
+  const { servers, waiting } = pool;
+  const cancels = cancelCounts(couriers);
+  let active = 0;
+  for (const { state } of pool.clients) if (state === "active" || state === "idle") active++;
+  return [
+    pool.database.name, pool.user.name, active, waiting.length, cancels.active, cancels.waiting,
+    servers.active.length, cancels.carrying, servers.being_canceled.length, servers.idle.length,
+    servers.used.length, servers.tested.length, servers.login.length + cancels.opening,
+    ...secondsAndMicros(pool.core.clock.nowMs - waiting.oldestSinceMs),
+    pool.policy.mode, loadBalancing(pool.database.entry),
+  ];
+}
+
+export const POOLS: StateTable = {
+  columns: columns(`database user cl_active:int4 cl_waiting:int4 cl_active_cancel_req:int4
+    cl_waiting_cancel_req:int4 sv_active:int4 sv_active_cancel:int4 sv_being_canceled:int4
+    sv_idle:int4 sv_used:int4 sv_tested:int4 sv_login:int4 maxwait:int4 maxwait_us:int4 pool_mode
+    load_balance_hosts`),
+  rows(core) {
+    const couriers = Map.groupBy(
+      core.couriers,
+      ({ target }) => target instanceof Server && target.pool,
+    );
+    const zeros = new Array<number>(12).fill(0);
+    return [
+      ...sortedPools(core).map((pool) => poolRow(pool, couriers.get(pool) ?? [])),
+      [CONSOLE, CONSOLE, core.console.clientCount, ...zeros, "statement", null],
+    ].sort((a, b) => compareNames(String(a[0]), String(b[0])));
+  },
+};
+
+// deno-fmt-ignore
+export const RECOVERY: StateTable = {
+  columns: columns(`database user rollbacks:int8 drains:int8 cancels:int8 recovered:int8
+    retries:int8 give_ups:int8 client_errors:int8`),
+  rows: (core) =>
+    sortedPools(core).map(({ database, user, recovery: r }) => [
+      database.name, user.name,
+      r.rollbacks, r.drains, r.cancels, r.recovered, r.retries, r.giveUps, r.clientErrors,
+    ]),
+};
+
+// deno-fmt-ignore
+export const DATABASES: StateTable = {
+  columns: columns(`name host port:int4 database force_user pool_size:int4 min_pool_size:int4
+    reserve_pool_size:int4 server_lifetime:int4 pool_mode load_balance_hosts max_connections:int4
+    current_connections:int4 max_client_connections:int4 current_client_connections:int4
+    paused:int4 disabled:int4`),
+  rows: (core) =>
+    [...core.databases.values()].sort((a, b) => compareNames(a.name, b.name)).map((database) => {
+      const { entry } = database;
+      const { size, minSize, reserveSize, lifetimeMs } = resolvePolicy(core.settings, entry, {});
+      return [
+        database.name, entry.host ?? null, entry.port, database.dbname, entry.user ?? null,
+        size, minSize, reserveSize, lifetimeMs / 1000, entry.pool_mode ?? null, loadBalancing(entry),
+        database.maxServers, database.serverCount, database.maxClients, database.clientCount,
+        Number(database.paused), Number(database.disabled),
+      ];
+    }),
+};
+
+/** Every user that the configuration names, or that is in use. */
+export function userNames({ config, users, databases }: Core): Set<string> {
+  const forced = [...databases.values()].flatMap(({ entry }) => entry.user ?? []);
+  return new Set([...config.passwords.keys(), ...config.users.keys(), ...users.keys(), ...forced]);
+}
+
+// deno-fmt-ignore
+export const USERS: StateTable = {
+  columns: columns(`name pool_size reserve_pool_size pool_mode max_user_connections:int4
+    current_connections:int4 max_user_client_connections:int4 current_client_connections:int4`),
+  rows: (core) =>
+    [...userNames(core)].sort().map((name) => {
+      const entry = core.config.users.get(name) ?? {};
+      const user = core.users.get(name);
+      const padded = (size?: number) => size?.toString().padStart(9) ?? "";
+      return [
+        name, padded(entry.pool_size), padded(entry.reserve_pool_size), entry.pool_mode ?? null,
+        entry.max_user_connections ?? core.settings.max_user_connections, user?.serverCount ?? 0,
+        entry.max_user_client_connections ?? core.settings.max_user_client_connections,
+        user?.clientCount ?? 0,
+      ];
+    }),
+};
+
+const sortedPeers = (core: Core) => [...core.peers.values()].sort((a, b) => a.id - b.id);
+
+export const PEERS: StateTable = {
+  columns: columns("peer_id:int4 host port:int4 pool_size:int4"),
+  rows: (core) =>
+    sortedPeers(core).map(({ id, entry, size }) => [id, entry.host, entry.port, size]),
+};
+
+export const PEER_POOLS: StateTable = {
+  columns: columns(`peer_id:int4 cl_active_cancel_req:int4 cl_waiting_cancel_req:int4
+    sv_active_cancel:int4 sv_login:int4`),
+  rows: (core) =>
+    sortedPeers(core).map((peer) => {
+      const { active, waiting, carrying, opening } = cancelCounts(peer.couriers);
+      return [peer.id, active, waiting + peer.waiting.size, carrying, opening];
+    }),
+};
