@@ -54,7 +54,7 @@ Deno.test("a lookup that never answers times out, and is tried again", async () 
   dns.fault = () => "silence";
   await using pooler = await startWith(dns, { dns_nxdomain_ttl: 0.1, server_login_retry: 0.1 });
   const first = pooler.connect().catch(() => {});
-  await pooler.waitForLog("DNS lookup failed: pg.data: no answer from the name server");
+  await pooler.waitForLog("DNS lookup failed: pg.data: name server 127.0.0.1: no answer");
   dns.fault = () => null;
   await first;
   const client = await waitFor("a login", () => pooler.connect().catch(() => null));

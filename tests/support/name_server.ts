@@ -1,5 +1,8 @@
+import type { Buffer } from "node:buffer";
 import { createSocket } from "node:dgram";
+import { createServer } from "node:net";
 import packets from "dns-packet";
+import { freePort } from "./scratch.ts";
 
 export interface NameRecord {
   type: "A" | "AAAA" | "CNAME" | "SOA";
@@ -10,20 +13,27 @@ export interface NameRecord {
 
 const SERVFAIL = 2;
 const NXDOMAIN = 3;
+const MAX_DATAGRAM_BYTES = 512;
 
 /** A DNS server on loopback, whose records a test may change at any time. */
 export async function startNameServer(records: Record<string, NameRecord[]> = {}) {
+  const port = freePort();
   const socket = createSocket("udp4");
-  await new Promise<void>((resolve) => socket.bind(0, "127.0.0.1", resolve));
+  const listener = createServer();
+  await new Promise<void>((resolve) => socket.bind(port, "127.0.0.1", resolve));
+  await new Promise<void>((resolve) => listener.listen(port, "127.0.0.1", resolve));
   const server = {
     records,
     /** Each question so far, as `A name`. */
     questions: [] as string[],
     /** Decides what happens to a question, in place of an answer. */
-    fault: (_question: string): "silence" | "failure" | null => null,
+    fault: (_question: string): "silence" | "failure" | "wrong id" | null => null,
     /** The line for a `resolv.conf`. */
-    line: `nameserver 127.0.0.1:${socket.address().port}\n`,
-    [Symbol.asyncDispose]: () => new Promise<void>((resolve) => socket.close(resolve)),
+    line: `nameserver 127.0.0.1:${port}\n`,
+    [Symbol.asyncDispose]: async () => {
+      await new Promise<void>((resolve) => socket.close(resolve));
+      await new Promise((resolve) => listener.close(resolve));
+    },
   };
 
   const answersFor = (name: string, wanted: string): object[] =>
@@ -34,18 +44,32 @@ export async function startNameServer(records: Record<string, NameRecord[]> = {}
       return [{ name, type, ttl, data: type === "SOA" ? soa : data }];
     });
 
-  socket.on("message", (bytes, sender) => {
-    const { id, questions } = packets.decode(bytes);
+  const replyTo = (request: Buffer) => {
+    const { id, questions } = packets.decode(request);
     const name = questions[0].name.toLowerCase();
     const question = `${questions[0].type} ${name}`;
     server.questions.push(question);
     const fault = server.fault(question);
-    if (fault === "silence") return;
-    const code = fault ? SERVFAIL : name in records ? 0 : NXDOMAIN;
+    if (fault === "silence") return null;
+    const code = fault === "failure" ? SERVFAIL : name in records ? 0 : NXDOMAIN;
     const flags = packets.RECURSION_DESIRED | packets.RECURSION_AVAILABLE | code;
     const answers = code === 0 ? answersFor(name, questions[0].type) : [];
-    const reply = packets.encode({ type: "response", id, flags, questions, answers });
-    socket.send(reply, sender.port, sender.address);
+    return { type: "response", id: fault === "wrong id" ? id ^ 1 : id, flags, questions, answers };
+  };
+
+  socket.on("message", (request, sender) => {
+    let reply = replyTo(request);
+    if (!reply) return;
+    if (packets.encodingLength(reply) > MAX_DATAGRAM_BYTES) {
+      reply = { ...reply, flags: reply.flags | packets.TRUNCATED_RESPONSE, answers: [] };
+    }
+    socket.send(packets.encode(reply), sender.port, sender.address);
+  });
+  listener.on("connection", (stream) => {
+    stream.on("error", () => {}).once("data", (request: Buffer) => {
+      const reply = replyTo(request.subarray(2));
+      stream.end(reply ? packets.streamEncode(reply) : "");
+    });
   });
   return server;
 }

@@ -1,9 +1,15 @@
 /** `resolv.conf` and the hosts file, read as the C library reads them. */
 import { isIP } from "node:net";
 
+const DNS_PORT = 53;
+
+export interface NameServer {
+  readonly address: string;
+  readonly port: number;
+}
+
 export interface ResolvConf {
-  /** Addresses, each with an optional port. */
-  readonly servers: readonly string[];
+  readonly servers: readonly NameServer[];
   readonly search: readonly string[];
   readonly ndots: number;
   readonly timeoutMs: number;
@@ -13,11 +19,12 @@ export interface ResolvConf {
 
 /** Unknown lines and options are skipped, since the file is shared with other programs. */
 export function parseResolvConf(text: string): ResolvConf {
-  const servers: string[] = [];
+  const servers: NameServer[] = [];
   let search: string[] = [];
   const options = new Map<string, number>();
   for (const [keyword, ...values] of wordsByLine(text, /[#;].*/)) {
-    if (keyword === "nameserver" && isServer(values[0] ?? "")) servers.push(values[0]);
+    const server = keyword === "nameserver" && parseServer(values[0] ?? "");
+    if (server) servers.push(server);
     if (keyword === "search" || keyword === "domain") search = values;
     if (keyword !== "options") continue;
     for (const option of values) {
@@ -28,7 +35,7 @@ export function parseResolvConf(text: string): ResolvConf {
   const option = (name: string, fallback: number, least: number, most: number) =>
     Math.min(Math.max(options.get(name) ?? fallback, least), most);
   return {
-    servers: servers.length > 0 ? servers : ["127.0.0.1"],
+    servers: servers.length > 0 ? servers : [{ address: "127.0.0.1", port: DNS_PORT }],
     search: search.map((domain) => domain.replace(/\.$/, "")).filter((domain) => domain !== ""),
     ndots: option("ndots", 1, 0, 15),
     timeoutMs: option("timeout", 5, 1, 30) * 1000,
@@ -56,8 +63,10 @@ function wordsByLine(text: string, comment: RegExp): string[][] {
   return text.split("\n").map((line) => line.replace(comment, "").trim().split(/\s+/));
 }
 
-function isServer(text: string): boolean {
-  const [, bracketed, plain, port] = /^(?:\[(.*)\]|([\d.]+)):(\d+)$/.exec(text) ?? [];
-  if (port === undefined) return isIP(text) !== 0;
-  return isIP(bracketed ?? plain) !== 0 && Number(port) >= 1 && Number(port) <= 65535;
+/** An address, which unlike in the C library may have a port: `10.0.0.1:5353`, `[::1]:5353`. */
+function parseServer(text: string): NameServer | null {
+  const [, bracketed, plain, digits] = /^(?:\[(.*)\]|([\d.]+)):(\d+)$/.exec(text) ?? [];
+  const address = bracketed ?? plain ?? text;
+  const port = Number(digits ?? DNS_PORT);
+  return isIP(address) !== 0 && port >= 1 && port <= 65535 ? { address, port } : null;
 }

@@ -3,10 +3,11 @@
  * `resolv.conf`, so this walks the hosts file, the search list and the name servers itself. Both
  * files are read for each lookup, so an edit needs no reload.
  */
-import { lookup, Resolver } from "node:dns/promises";
+import { lookup } from "node:dns/promises";
 import fs from "node:fs";
 import { networkInterfaces } from "node:os";
 import process from "node:process";
+import { type Found, query } from "./query.ts";
 import {
   addressesInHostsFile,
   parseResolvConf,
@@ -19,20 +20,8 @@ export interface Answer {
   ttlMs: number | null;
 }
 
-/** The codes by which a working server says that there is no such record. */
-const ABSENT = ["ENOTFOUND", "ENODATA"];
-const REASONS: Record<string, string> = {
-  ENOTFOUND: "no such host",
-  ENODATA: "no such host",
-  ETIMEOUT: "no answer from the name server",
-  ESERVFAIL: "the name server failed",
-  EREFUSED: "the name server refused",
-  ECONNREFUSED: "the name server is not reachable",
-};
 /** How long the second address family may lag behind the first. Some networks drop its queries. */
 const SECOND_FAMILY_MS = 500;
-
-let rotation = 0;
 
 /** `resolvConfPath` is the setting, so empty for the system's own. */
 export async function resolve(
@@ -50,79 +39,33 @@ export async function resolve(
   if (listed.length > 0) return { addresses: preferIpv4(listed), ttlMs: null };
 
   const conf = readResolvConf(resolvConfPath);
-  let fault = "ENOTFOUND";
   for (const fullName of searchNames(name, conf)) {
-    try {
-      return await askBothFamilies(fullName, conf);
-    } catch (error) {
-      fault = codeOf(error);
-      // Going on after a failure could find another host of the same short name.
-      if (!ABSENT.includes(fault)) break;
-    }
+    // A failure ends the search: going on could find another host of the same short name.
+    const records = await queryBothFamilies(conf, fullName);
+    if (records.length === 0) continue;
+    const ttlMs = Math.min(...records.map((record) => record.ttlMs));
+    return { addresses: records.map((record) => record.data), ttlMs };
   }
-  throw new Error(REASONS[fault] ?? fault);
+  throw new Error("no such host");
 }
 
 export async function zoneSerial(zone: string, resolvConfPath: string): Promise<number> {
-  const conf = readResolvConf(resolvConfPath);
-  try {
-    return (await ask(conf, (resolver) => resolver.resolveSoa(zone.replace(/\.?$/, ".")))).serial;
-  } catch (error) {
-    const code = codeOf(error);
-    throw new Error(ABSENT.includes(code) ? "no SOA record" : REASONS[code] ?? code);
-  }
+  const [record] = await query(readResolvConf(resolvConfPath), zone, "SOA");
+  if (!record) throw new Error("no SOA record");
+  return record.data.serial;
 }
 
-async function askBothFamilies(name: string, conf: ResolvConf): Promise<Answer> {
-  const ipv4 = ask(conf, (resolver) => resolver.resolve4(name, { ttl: true })).catch(noneIfAbsent);
-  const ipv6 = ask(conf, (resolver) => resolver.resolve6(name, { ttl: true })).catch(noneIfAbsent);
-  ipv6.catch(() => {});
-  // A failed A query fails the lookup: half an answer would close the other half's servers.
-  const records = await ipv4;
-  if (records.length === 0) records.push(...await ipv6);
-  else {
-    const extra = await within(SECOND_FAMILY_MS, ipv6).catch(() => []);
-    records.push(...extra.filter(({ address }) => address === "::1" || hasIpv6()));
-  }
-  if (records.length === 0) throw { code: "ENOTFOUND" };
-  return {
-    addresses: records.map(({ address }) => address),
-    ttlMs: 1000 * Math.min(...records.map(({ ttl }) => ttl)),
-  };
-}
-
-/** Tries each server in turn, until one gives the record or says that there is none. */
-async function ask<T>(conf: ResolvConf, query: (resolver: Resolver) => Promise<T>): Promise<T> {
-  const first = conf.rotate ? rotation++ : 0;
-  let fault: unknown;
-  for (let index = 0; index < conf.attempts * conf.servers.length; index++) {
-    const resolver = new Resolver({ timeout: conf.timeoutMs, tries: 1 });
-    try {
-      resolver.setServers([conf.servers[(first + index) % conf.servers.length]]);
-      return await within(conf.timeoutMs, query(resolver));
-    } catch (error) {
-      if (ABSENT.includes(codeOf(error))) throw error;
-      resolver.cancel();
-      fault = error;
-    }
-  }
-  throw fault;
-}
-
-function within<T>(limitMs: number, work: Promise<T>): Promise<T> {
-  return new Promise((resolve, reject) => {
-    const timer = setTimeout(reject, limitMs, { code: "ETIMEOUT" });
-    work.then(resolve, reject).finally(() => clearTimeout(timer));
+/** A failed A query fails the lookup, since half an answer would close the other half's servers. */
+async function queryBothFamilies(conf: ResolvConf, name: string): Promise<Found<string>[]> {
+  const ipv6 = query(conf, name, "AAAA");
+  const ipv6IfAny = ipv6.catch(() => []);
+  const ipv4 = await query(conf, name, "A");
+  if (ipv4.length === 0) return ipv6;
+  const extra = await new Promise<Found<string>[]>((resolve) => {
+    const timer = setTimeout(resolve, SECOND_FAMILY_MS, []);
+    ipv6IfAny.then(resolve).finally(() => clearTimeout(timer));
   });
-}
-
-function noneIfAbsent(error: unknown): { address: string; ttl: number }[] {
-  if (ABSENT.includes(codeOf(error))) return [];
-  throw error;
-}
-
-function codeOf(error: unknown): string {
-  return (error as { code?: string }).code ?? String(error);
+  return [...ipv4, ...extra.filter(({ data }) => data === "::1" || hasIpv6())];
 }
 
 /** `localhost` is listed under both families, and PostgreSQL often listens on only the first. */

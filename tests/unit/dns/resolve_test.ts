@@ -59,7 +59,7 @@ Deno.test("a name with ndots dots is tried as it stands first", async () => {
 Deno.test("a server failure does not lead on to a namesake in the next domain", async () => {
   await using dns = await setUp({ "db.two.test": [a("127.0.0.2")] }, "search one.test two.test");
   dns.server.fault = (question) => question.endsWith("one.test") ? "failure" : null;
-  await assert.rejects(dns.resolve("db"), /name server failed/);
+  await assert.rejects(dns.resolve("db"), /name server 127.0.0.1: SERVFAIL/);
 });
 
 Deno.test("the hosts file comes first, and prefers IPv4", async () => {
@@ -84,6 +84,18 @@ Deno.test("a silent server is passed over, and dropped AAAA queries do no harm",
   assert(silent.questions.includes("A db.test"));
 });
 
+Deno.test("an answer too long for a datagram is fetched over TCP", async () => {
+  const addresses = Array.from({ length: 100 }, (_, index) => `127.0.1.${index}`);
+  await using dns = await setUp({ "many.test": addresses.map((address) => a(address)) });
+  assert.deepEqual((await dns.resolve("many.test")).addresses, addresses);
+});
+
+Deno.test("an answer under another id is ignored", async () => {
+  await using dns = await setUp({ "db.test": [a("127.0.0.2")] }, "options timeout:1 attempts:1");
+  dns.server.fault = () => "wrong id";
+  await assert.rejects(dns.resolve("db.test"), /no answer/);
+});
+
 Deno.test("a zone's serial is read from its SOA record", async () => {
   await using dns = await setUp({ "corp.test": [{ type: "SOA", data: 4_000_000_000 }] });
   assert.equal(await dns.serial("corp.test"), 4_000_000_000);
@@ -94,7 +106,7 @@ Deno.test("resolv.conf: the last search line wins, limits hold, and nonsense is 
   const text = "domain a\nsearch b. c ; d\nnameserver x\nnameserver [::1]:5353\nnameserver ::1\n" +
     "nameserver 127.0.0.1:0\noptions edns0 ndots:99 timeout:0 rotate attempts:x\n";
   assert.deepEqual(parseResolvConf(text), {
-    servers: ["[::1]:5353", "::1"],
+    servers: [{ address: "::1", port: 5353 }, { address: "::1", port: 53 }],
     search: ["b", "c"],
     ndots: 15,
     timeoutMs: 1000,

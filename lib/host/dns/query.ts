@@ -1,0 +1,140 @@
+/**
+ * One question to the name servers. Deno's `node:dns` is no use here: it drops an alias's TTL, on
+ * which managed databases fail over, and reports a server failure as a name that does not exist.
+ */
+import { Buffer } from "node:buffer";
+import { randomInt } from "node:crypto";
+import { createSocket } from "node:dgram";
+import { connect } from "node:net";
+import packets from "dns-packet";
+import { systemError } from "../system_error.ts";
+import type { NameServer, ResolvConf } from "./resolv_conf.ts";
+
+interface RecordData {
+  A: string;
+  AAAA: string;
+  SOA: { serial: number };
+}
+
+export interface Found<T> {
+  readonly data: T;
+  /** The shortest along the chain of aliases that leads to the record. */
+  readonly ttlMs: number;
+}
+
+/** The part of a decoded message that we read. */
+interface Reply {
+  readonly id: number;
+  readonly type: string;
+  readonly rcode: string;
+  readonly flag_tc: boolean;
+  readonly questions: { name: string; type: string }[];
+  readonly answers: { name: string; type: string; ttl: number; data: unknown }[];
+}
+
+/** Sends `request` and passes on what arrives. Returns the function that closes the socket. */
+type Transport = (
+  server: NameServer,
+  request: Buffer,
+  received: (message: Buffer) => void,
+  failed: (error: Error) => void,
+) => () => void;
+
+const MAX_ALIASES = 16;
+
+/** Tries each server in turn, until one gives the records or says that there are none. */
+export async function query<Type extends keyof RecordData>(
+  conf: ResolvConf,
+  name: string,
+  type: Type,
+): Promise<Found<RecordData[Type]>[]> {
+  const first = conf.rotate ? randomInt(conf.servers.length) : 0;
+  let fault = "";
+  for (let index = 0; index < conf.attempts * conf.servers.length; index++) {
+    const server = conf.servers[(first + index) % conf.servers.length];
+    try {
+      let reply = await exchange(overUdp, server, name, type, conf.timeoutMs);
+      if (reply.flag_tc) reply = await exchange(overTcp, server, name, type, conf.timeoutMs);
+      if (reply.rcode === "NXDOMAIN") return [];
+      if (reply.rcode === "NOERROR") return follow(reply, name, type) as Found<RecordData[Type]>[];
+      throw new Error(reply.rcode);
+    } catch (error) {
+      fault = `name server ${server.address}: ${systemError(error)}`;
+    }
+  }
+  throw new Error(fault);
+}
+
+function follow({ answers }: Reply, name: string, type: string): Found<unknown>[] {
+  let ttl = Infinity;
+  for (let hops = 0; hops <= MAX_ALIASES; hops++) {
+    const records = answers.filter((record) => sameName(record.name, name));
+    const alias = records.find((record) => record.type === "CNAME");
+    if (!alias) {
+      return records.filter((record) => record.type === type)
+        .map((record) => ({ data: record.data, ttlMs: 1000 * Math.min(ttl, record.ttl) }));
+    }
+    ttl = Math.min(ttl, alias.ttl);
+    name = alias.data as string;
+  }
+  throw new Error("too many aliases");
+}
+
+function exchange(
+  transport: Transport,
+  server: NameServer,
+  name: string,
+  type: string,
+  timeoutMs: number,
+): Promise<Reply> {
+  const id = randomInt(0x10000);
+  const flags = packets.RECURSION_DESIRED;
+  const request = packets.encode({ type: "query", id, flags, questions: [{ name, type }] });
+  const { promise, resolve, reject } = Promise.withResolvers<Reply>();
+  const close = transport(server, request, (message) => {
+    // Anything but the answer to this very question is stray or forged, and the wait goes on.
+    const reply = decode(message);
+    const asked = reply?.questions[0];
+    if (reply?.type !== "response" || reply.id !== id) return;
+    if (asked?.type === type && sameName(asked.name, name)) resolve(reply);
+  }, reject);
+  const timer = setTimeout(() => reject(new Error("no answer")), timeoutMs);
+  return promise.finally(() => {
+    clearTimeout(timer);
+    close();
+  });
+}
+
+function decode(message: Buffer): Reply | null {
+  try {
+    return packets.decode(message);
+  } catch {
+    return null;
+  }
+}
+
+function sameName(one: string, other: string): boolean {
+  return one.replace(/\.$/, "").toLowerCase() === other.replace(/\.$/, "").toLowerCase();
+}
+
+/** A socket for each question gives a random port, and connecting it shuts out other senders. */
+const overUdp: Transport = ({ address, port }, request, received, failed) => {
+  const socket = createSocket(address.includes(":") ? "udp6" : "udp4");
+  socket.on("message", received).on("error", failed).on("connect", () => socket.send(request));
+  socket.connect(port, address);
+  return () => socket.close();
+};
+
+const overTcp: Transport = ({ address, port }, request, received, failed) => {
+  const socket = connect(port, address).on("error", failed);
+  let input = Buffer.alloc(0);
+  socket.on("end", () => failed(new Error("it closed the connection")));
+  socket.on("data", (bytes: Buffer) => {
+    input = Buffer.concat([input, bytes]);
+    if (input.length < 2 || input.length < 2 + input.readUInt16BE(0)) return;
+    received(input.subarray(2));
+    failed(new Error("malformed answer"));
+  });
+  socket.write(Buffer.concat([Uint8Array.of(request.length >> 8, request.length), request]));
+  return () => socket.destroy();
+};
