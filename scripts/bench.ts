@@ -1,0 +1,138 @@
+// Measures pgsluice and PgBouncer side by side. docs/performance.md describes the method.
+import { writeFileSync } from "node:fs";
+import os from "node:os";
+import { VERSION } from "../lib/version.ts";
+import { Certificates } from "../tests/support/certificates.ts";
+import { availableEngines } from "../tests/support/engines.ts";
+import { type Database, startPostgres } from "../tests/support/postgres.ts";
+import { findProgram, isRoot, runOk } from "../tests/support/programs.ts";
+import { scratchDir } from "../tests/support/scratch.ts";
+import { chart } from "./bench/chart.ts";
+import type { Contender, Result, Workload } from "./bench/model.ts";
+import { runWorkload } from "./bench/runner.ts";
+import { scaleWorkloads } from "./bench/scale_workloads.ts";
+import { markdown, rowsOf } from "./bench/table.ts";
+import { createTables, trafficWorkloads } from "./bench/traffic_workloads.ts";
+import { runScript, userPath } from "./build/support.ts";
+
+const USAGE = `Usage: deno task bench [options]
+
+  --workloads A,B    names, or their first words such as "select" (default: all)
+  --rounds N         runs of each pooler on each workload (default: 5)
+  --seconds N        length of a run (default: 3)
+  --engines A,B      run every workload on these (default: the fastest, and all on "select")
+  --executable FILE  measure this build too
+  --pgbouncer FILE   the PgBouncer to compare with (default: from PATH)
+  --chart FILE       write an SVG chart
+  --json FILE        write every sample
+
+Workloads: select-simple, -extended, -prepared; tls-simple, -extended, -prepared; latency-one,
+-slow; crowd; bulk-result, -copy-out, -copy-in; connect-trust, -scram, -tls; pools; transparent;
+capture; idle-start, -clients; scale-databases, -users, -stalled.
+
+The table goes to standard output as Markdown, and progress to standard error.`;
+
+const FLAGS = [
+  "workloads",
+  "rounds",
+  "seconds",
+  "engines",
+  "executable",
+  "pgbouncer",
+  "chart",
+  "json",
+] as const;
+
+function wholeNumber(flag: string, text: string): number {
+  if (/^[1-9]\d*$/.test(text)) return Number(text);
+  throw new Error(`--${flag} needs a whole number above zero, not "${text}"`);
+}
+
+function program(name: string, advice: string): string {
+  const path = findProgram(name.includes("/") ? userPath(name) : name);
+  if (!path) throw new Error(`${name} was not found; ${advice}`);
+  return path;
+}
+
+function chooseWorkloads(all: Workload[], wanted: string[] | undefined): Workload[] {
+  const matches = ({ name }: Workload, word: string) => `${name}-`.startsWith(`${word}-`);
+  for (const word of wanted ?? []) {
+    if (!all.some((one) => matches(one, word))) {
+      throw new Error(`no workload "${word}"; see --help`);
+    }
+  }
+  return all.filter((one) => wanted?.some((word) => matches(one, word)) ?? true);
+}
+
+function chooseEngines(wanted: string[] | undefined): string[] {
+  const available = availableEngines();
+  const missing = wanted?.find((name) => !available.includes(name));
+  if (missing) throw new Error(`no engine "${missing}" here, only ${available.join(", ")}`);
+  return wanted ?? available;
+}
+
+async function describeMachine(postgres: Database, pgbouncer: string): Promise<string> {
+  const firstLine = async (name: string) => (await runOk(name, ["--version"])).split("\n")[0];
+  return [
+    `${os.availableParallelism()} cores of ${os.cpus()[0].model}`,
+    `Linux ${os.release()}`,
+    `${VERSION.match(/pgsluice [^)]*/)} on Deno ${Deno.version.deno}`,
+    await firstLine(pgbouncer),
+    `PostgreSQL ${await postgres.value("SHOW server_version")}`,
+    await firstLine("pgbench"),
+  ].join("; ");
+}
+
+await runScript(USAGE, [...FLAGS], async (flags) => {
+  if (Deno.build.os !== "linux") throw new Error("the benchmark needs Linux");
+  const rounds = wholeNumber("rounds", flags.rounds ?? "5");
+  const seconds = wholeNumber("seconds", flags.seconds ?? "3");
+  for (const name of ["pgbench", "psql"]) program(name, "install PostgreSQL's client programs");
+  const rival = program(flags.pgbouncer ?? "pgbouncer", "install it, or pass --pgbouncer FILE");
+  // PgBouncer refuses to run as root.
+  const user = isRoot ? "nobody" : undefined;
+  const pgbouncer: Contender = { name: "PgBouncer", command: [rival], settings: { user } };
+  const engines = chooseEngines(flags.engines?.split(","));
+  const contenders: Contender[] = engines.map((name) => ({ name, settings: { io_engine: name } }));
+  if (flags.executable) {
+    const command = [program(userPath(flags.executable), "build it with deno task compile")];
+    contenders.push({ name: "executable", command, settings: {} });
+  }
+
+  using dir = scratchDir();
+  using certificates = new Certificates();
+  const workloads = chooseWorkloads(
+    [...trafficWorkloads(certificates.issue("localhost"), dir.path), ...scaleWorkloads()],
+    flags.workloads?.split(","),
+  );
+  await using postgres = await startPostgres({ settings: { shared_buffers: "256MB" } });
+  await createTables(postgres, dir.path);
+
+  const fastest = [availableEngines()[0], "executable"];
+  const results: Result[] = [];
+  const failures: string[] = [];
+  for (const workload of workloads) {
+    const startMs = performance.now();
+    const everyEngine = workload.everyEngine || flags.engines;
+    const chosen = contenders.filter(({ name }) => everyEngine || fastest.includes(name));
+    try {
+      const result = await runWorkload(workload, chosen, { postgres, pgbouncer, rounds, seconds });
+      results.push(result);
+      console.error(`${workload.name}: ${Math.round((performance.now() - startMs) / 1000)} s`);
+    } catch (error) {
+      failures.push(workload.name);
+      console.error(`${workload.name} failed: ${(error as Error).message}`);
+    }
+    // After each workload, so that a run that is cut short keeps what it had.
+    if (flags.chart) writeFileSync(userPath(flags.chart), chart(results, engines[0]));
+    if (flags.json) {
+      const samples = results.map(({ workload, series }) => ({ workload: workload.name, series }));
+      writeFileSync(userPath(flags.json), JSON.stringify(samples));
+    }
+  }
+
+  console.log(`${await describeMachine(postgres, rival)}.`);
+  console.log(`Medians of ${rounds} × ${seconds} s, with the range in brackets.\n`);
+  console.log(markdown(results.flatMap((result) => rowsOf(result, fastest))));
+  if (failures.length > 0) throw new Error(`not measured: ${failures.join(", ")}`);
+});

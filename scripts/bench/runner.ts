@@ -1,0 +1,85 @@
+/** Runs one workload: every contender once a round, in an order that changes each time. */
+import { type Pooler, startPooler } from "../../tests/support/pooler.ts";
+import type { Database } from "../../tests/support/postgres.ts";
+import type { Contender, Result, Sample, Setup, Workload } from "./model.ts";
+
+/** All else is left at each pooler's defaults, which include 20 servers to a pool. */
+const COMMON_SETTINGS = { pool_mode: "transaction", max_client_conn: 10_100, unix_socket_dir: "" };
+const WARM_UP_SECONDS = 2;
+
+export interface Plan {
+  readonly postgres: Database;
+  readonly pgbouncer: Contender;
+  readonly rounds: number;
+  readonly seconds: number;
+}
+
+/** A contender under one setup. */
+class Lane implements AsyncDisposable {
+  readonly samples: Sample[] = [];
+  #pooler: Pooler | null = null;
+  #startMs = 0;
+
+  constructor(readonly contender: Contender, readonly setup: Setup, readonly plan: Plan) {}
+
+  async runRound(cold: boolean): Promise<void> {
+    if (!this.#pooler) {
+      await this.#start();
+      if (!cold) await this.#measure(WARM_UP_SECONDS);
+    }
+    this.samples.push(await this.#measure(this.plan.seconds));
+    if (cold) await this[Symbol.asyncDispose]();
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    await this.#pooler?.[Symbol.asyncDispose]();
+    this.#pooler = null;
+  }
+
+  async #start(): Promise<void> {
+    const { contender: { command, settings }, setup, plan: { postgres } } = this;
+    const pooler = this.#pooler = await startPooler(
+      { ...COMMON_SETTINGS, ...settings, ...setup.settings },
+      { ...setup.extras, command, postgres, ready: false },
+    );
+    const spawnedMs = performance.now();
+    await pooler.waitForLog("process up");
+    this.#startMs = performance.now() - spawnedMs;
+    await setup.prepare?.(pooler);
+  }
+
+  async #measure(seconds: number): Promise<Sample> {
+    const pooler = this.#pooler!;
+    try {
+      return await this.setup.measure({ pooler, seconds, startMs: this.#startMs });
+    } catch (error) {
+      const log = pooler.log.slice(-1500);
+      throw new Error(`${this.contender.name}: ${(error as Error).message}\nIts log ends:\n${log}`);
+    } finally {
+      pooler.log = "";
+    }
+  }
+}
+
+export async function runWorkload(
+  workload: Workload,
+  contenders: Contender[],
+  plan: Plan,
+): Promise<Result> {
+  const shared = new Lane(plan.pgbouncer, workload, plan);
+  const pairs = contenders.map((contender) => [
+    workload.baseline ? new Lane(contender, workload.baseline, plan) : shared,
+    new Lane(contender, workload, plan),
+  ]);
+  await using stack = new AsyncDisposableStack();
+  const lanes = [...new Set(pairs.flat())].map((lane) => stack.use(lane));
+  for (let round = 0; round < Math.min(plan.rounds, workload.maxRounds ?? Infinity); round++) {
+    for (const lane of round % 2 ? lanes.toReversed() : lanes) await lane.runRound(!!workload.cold);
+  }
+  const series = pairs.map(([baseline, own]) => ({
+    contender: own.contender.name,
+    samples: own.samples,
+    baseline: baseline.samples,
+  }));
+  return { workload, series };
+}
