@@ -1,6 +1,7 @@
 /** Runs one workload: every contender once a round, in an order that changes each time. */
 import { type Pooler, startPooler } from "../../tests/support/pooler.ts";
 import type { Database } from "../../tests/support/postgres.ts";
+import { PATIENCE_MS, sleep } from "../../tests/support/wait.ts";
 import type { Contender, Result, Sample, Setup, Workload } from "./model.ts";
 
 /** All else is left at each pooler's defaults, which include 20 servers to a pool. */
@@ -43,8 +44,11 @@ class Lane implements AsyncDisposable {
       { ...setup.extras, command, postgres, ready: false },
     );
     const spawnedMs = performance.now();
-    await pooler.waitForLog("process up");
+    // The harness's own polling is too coarse to time this by.
+    const up = () => pooler.log.includes("process up") || pooler.status;
+    while (!up() && performance.now() < spawnedMs + PATIENCE_MS) await sleep(1);
     this.#startMs = performance.now() - spawnedMs;
+    await pooler.waitForLog("process up");
     await setup.prepare?.(pooler);
   }
 

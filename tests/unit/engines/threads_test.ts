@@ -18,6 +18,10 @@ scenario("results from a helper thread wake the traffic thread", {}, function* (
   }
   assert.match(outcomes[0].error, /iterations/);
   assert.ok(pbkdf2Sync(PASSWORD, SALT, 19, 32, "sha256").equals(outcomes[19].value));
+  // With a soft hyphen, which SASLprep removes.
+  threads.pbkdf2Sha256(Buffer.from("pen\u00adcil"), SALT, 19, (outcome) => outcomes.push(outcome));
+  yield () => outcomes[20];
+  assert.deepEqual(outcomes[20], outcomes[19]);
   threads.close();
 });
 
