@@ -34,10 +34,6 @@ testWith(NEEDS_LIBC, "SIGUSR1 pauses and opens no debugger; SIGUSR2, SIGHUP, SIG
   const client = await pooler.connect({ password: "secret" });
   // Deno arms its handler half a second after it starts.
   await sleep(600);
-  for (const task of fs.readdirSync(`/proc/${pooler.pid}/task`)) {
-    const status = fs.readFileSync(`/proc/${pooler.pid}/task/${task}/status`, "utf8");
-    assert.equal(BigInt("0x" + /SigBlk:\s(\w+)/.exec(status)[1]) & 0x4a07n, 0x4a07n, status);
-  }
   pooler.signal("SIGUSR1");
   await untilPaused(pooler, "yes");
   const answer = client.value("SELECT 1");

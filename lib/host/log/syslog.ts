@@ -10,7 +10,8 @@ const FACILITIES: Record<string, number> = { user: 1, daemon: 3, auth: 4, authpr
 const LOCAL0 = 16;
 /** The kernel queues as few as ten datagrams, which one busy turn can exceed. */
 const MAX_QUEUED_LINES = 4096;
-const RETRY_MS = 20;
+const BUSY_RETRY_MS = 1;
+const STALLED_RETRY_MS = 50;
 
 /** Speaks to the system's log socket directly, since the C library's `syslog` can block. */
 export class Syslog {
@@ -55,7 +56,8 @@ export class Syslog {
       this.#warn(`syslog could not keep up: ${this.#droppedLines} lines were dropped`);
       this.#droppedLines = 0;
     }
-    return this.idle ? Infinity : RETRY_MS;
+    if (this.idle) return Infinity;
+    return taken > 0 ? BUSY_RETRY_MS : STALLED_RETRY_MS;
   }
 }
 

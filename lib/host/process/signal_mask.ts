@@ -1,5 +1,5 @@
 /**
- * Keeps the six signals from the runtime, so that they can be read from a descriptor.
+ * Keeps the six signals from Deno, so that they can be read from a descriptor.
  *
  * Deno opens its debugger on SIGUSR1, which is our PAUSE, and a listener does not stop it. Nor
  * would a listener run while a native engine waits in the kernel. A signal stays pending only if
@@ -9,7 +9,7 @@
 import { constants } from "node:os";
 import process from "node:process";
 import type { Signal } from "../../ports.ts";
-import { cString, ffi } from "../runtime/ffi.ts";
+import { cString, ffi, runtimeName } from "../runtime/ffi.ts";
 import { errorText, hasLibc, lazyLibc } from "../runtime/libc.ts";
 import { activatedDescriptors } from "./activation.ts";
 import { ownCommand } from "./own_command.ts";
@@ -45,6 +45,7 @@ export function signalSet(): Uint32Array {
 
 /** Returns null once every thread blocks the signals, or else why they cannot. */
 export function blockSignals(): string | null {
+  if (runtimeName === "bun") return "Bun lifts the mask whenever it waits";
   if (!hasLibc()) return "that needs Linux with glibc, and permission to use FFI";
   const wanted = signalSet();
   const inherited = new Uint32Array(32);

@@ -1,12 +1,11 @@
-import fs from "node:fs";
 import { constants } from "node:os";
 import process from "node:process";
-import { promisify } from "node:util";
 import type { Log, Signal } from "../../ports.ts";
 import type { Engine } from "../engines/engine.ts";
 import { runtimeName } from "../runtime/ffi.ts";
 import { errorText, lazyLibc } from "../runtime/libc.ts";
-import { StartupError } from "../system_error.ts";
+import { StartupError, systemError } from "../system_error.ts";
+import { handleSignalsInC } from "./bun_signals.ts";
 import { SIGNALS, signalSet } from "./signal_mask.ts";
 
 const SFD_NONBLOCK = 0o4000;
@@ -33,44 +32,14 @@ export function watchSignals(
   log: Log,
   deliver: (signal: Signal) => void,
 ): void {
-  if (maskFault !== null) return listenThroughRuntime(engine, maskFault, log, deliver);
-
-  const flags = SFD_CLOEXEC | (engine.native ? SFD_NONBLOCK : 0);
-  const descriptor = libc().signalfd(-1, signalSet(), flags);
-  if (descriptor < 0) throw new StartupError(`cannot receive signals: ${errorText()}`);
-  const records = new Uint8Array(RECORD_BYTES * SIGNALS.length);
-  const decode = (length: number | bigint) => {
-    const signals: Signal[] = [];
-    for (let offset = 0; offset < length; offset += RECORD_BYTES) {
-      signals.push(SIGNALS.find((signal) => constants.signals[signal] === records[offset])!);
-    }
-    return signals;
-  };
-
-  const size = BigInt(records.length);
-  if (engine.native) {
-    engine.watch(descriptor, () => decode(libc().read(descriptor, records, size)).forEach(deliver));
-    return;
+  try {
+    if (maskFault === null) return readFromDescriptor(engine, deliver);
+    if (runtimeName === "bun" && engine.native) return handleSignalsInC(engine, deliver);
+    if (engine.native) throw new Error(maskFault);
+  } catch (error) {
+    throw new StartupError(`cannot receive signals: ${systemError(error)}; try io_engine = deno`);
   }
-  // Deno's `node:fs` refuses a descriptor that it did not open, and Bun's FFI always blocks.
-  const read = runtimeName === "deno"
-    ? () => libc().readLater(descriptor, records, size)
-    : async () =>
-      (await promisify(fs.read)(descriptor, records, 0, records.length, null)).bytesRead;
-  (async () => {
-    while (true) {
-      const signals = decode(await read());
-      engine.post(() => signals.forEach(deliver));
-    }
-  })();
-}
 
-function listenThroughRuntime(
-  engine: Engine,
-  maskFault: string,
-  log: Log,
-  deliver: (signal: Signal) => void,
-): void {
   const windows = process.platform === "win32";
   for (const signal of windows ? ["SIGINT" as const] : SIGNALS) {
     process.on(signal, () => engine.post(() => deliver(signal)));
@@ -81,4 +50,30 @@ function listenThroughRuntime(
     `SIGUSR1 cannot be kept from Deno, which opens its debugger on it: ${maskFault}. ` +
       "Use PAUSE on the console instead",
   );
+}
+
+function readFromDescriptor(engine: Engine, deliver: (signal: Signal) => void): void {
+  const flags = SFD_CLOEXEC | (engine.native ? SFD_NONBLOCK : 0);
+  const descriptor = libc().signalfd(-1, signalSet(), flags);
+  if (descriptor < 0) throw new Error(errorText());
+  const records = new Uint8Array(RECORD_BYTES * SIGNALS.length);
+  const size = BigInt(records.length);
+  const decode = (length: bigint) => {
+    const signals: Signal[] = [];
+    for (let offset = 0; offset < length; offset += RECORD_BYTES) {
+      signals.push(SIGNALS.find((signal) => constants.signals[signal] === records[offset])!);
+    }
+    return signals;
+  };
+
+  if (engine.native) {
+    engine.watch(descriptor, () => decode(libc().read(descriptor, records, size)).forEach(deliver));
+    return;
+  }
+  (async () => {
+    while (true) {
+      const signals = decode(await libc().readLater(descriptor, records, size));
+      engine.post(() => signals.forEach(deliver));
+    }
+  })();
 }

@@ -95,7 +95,10 @@ testWith(
     log.configure({ ...DEFAULT_SETTINGS, syslog: true, syslog_facility: "local3" });
     for (let count = 0; count < 1000; count++) log.write("WARNING", `line ${count}`);
     assert.notEqual(log.flush(), Infinity);
-    await waitFor("every line", () => (log.flush(), syslog.messages().length === 1000));
+    await waitFor("every line", () => {
+      for (let round = 0; round < 20; round++) log.flush(), syslog.messages();
+      return syslog.messages().length === 1000;
+    });
     const last = new RegExp(
       `^<156>\\w{3} [ \\d]\\d [\\d:]{8} pgbouncer\\[${Deno.pid}\\]: line 999$`,
     );
