@@ -12,7 +12,7 @@ import type { Signal } from "../../ports.ts";
 import type { Engine } from "../engines/engine.ts";
 import { cString, ffi, type Pointer } from "../runtime/ffi.ts";
 import { openLibc } from "../runtime/libc.ts";
-import { SIGNALS } from "./signal_mask.ts";
+import { SIGNALS, signalSet } from "./signal_mask.ts";
 
 /** Notes each signal's place in the order of arrival, and wakes the engine. */
 const HANDLER = `
@@ -23,6 +23,8 @@ const HANDLER = `
     arrivals = table; wake = eventfd_write; waker = eventfd;
     return handle;
   }`;
+
+const SA_RESTART = 0x10000000n;
 
 interface Compiler {
   cc(options: object): { symbols: { handler(...values: unknown[]): Pointer } };
@@ -35,7 +37,7 @@ export function handleSignalsInC(engine: Engine, deliver: (signal: Signal) => vo
   const libc = openLibc({
     memfd_create: { parameters: ["buffer", "u32"], result: "i32" },
     dlsym: { parameters: ["pointer", "buffer"], result: "pointer" },
-    signal: { parameters: ["i32", "pointer"], result: "pointer" },
+    sigaction: { parameters: ["i32", "buffer", "buffer"], result: "i32" },
   });
   const source = libc.memfd_create(cString("handler"), 0);
   fs.writeSync(source, HANDLER);
@@ -58,5 +60,13 @@ export function handleSignalsInC(engine: Engine, deliver: (signal: Signal) => vo
   });
   const wake = libc.dlsym(null, cString("eventfd_write"));
   const handler = library.symbols.handler(ffi.pointerTo(arrivals), wake, waker);
-  for (const signal of SIGNALS) libc.signal(constants.signals[signal], handler);
+  // `struct sigaction`. Without the mask, handlers would nest and note signals in reverse.
+  const address = BigInt(ffi.addressOf(handler));
+  const action = BigUint64Array.of(
+    address,
+    ...new BigUint64Array(signalSet().buffer),
+    SA_RESTART,
+    0n,
+  );
+  for (const signal of SIGNALS) libc.sigaction(constants.signals[signal], action, null);
 }
