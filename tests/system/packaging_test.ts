@@ -147,15 +147,34 @@ Deno.test("the Dockerfile runs the executable as the image does", () => {
   ]);
 });
 
-Deno.test("without Deno's runtime, compile names the two ways on", async () => {
+function compile(output: string, env: Record<string, string>, flags: string[] = []) {
+  const args = ["task", "-q", "compile", "--output", output, ...flags];
+  return run(Deno.execPath(), args, { cwd: projectRoot, env });
+}
+
+Deno.test("compile names the two ways on when the download hangs", async () => {
   using dir = scratchDir();
-  const args = ["task", "-q", "compile", "--output", `${dir.path}/pgsluice`];
-  const { code, stderr } = await run(Deno.execPath(), args, {
-    cwd: projectRoot,
-    env: { DENORT_BIN: `${dir.path}/denort` },
-  });
+  using silentProxy = Deno.listen({ hostname: "127.0.0.1", port: 0 });
+  const env = {
+    HTTPS_PROXY: `http://127.0.0.1:${silentProxy.addr.port}`,
+    NO_PROXY: "",
+    no_proxy: "",
+  };
+  // A target whose runtime is unlikely to be in the cache.
+  const { code, stderr } = await compile(`${dir.path}/out`, env, ["--target=x86_64-apple-darwin"]);
   assert.equal(code, 1);
-  assert.match(stderr, /DENORT_BIN=.*deno task compile:bun/s);
+  assert.match(stderr, /cannot reach.*DENORT_BIN=.*deno task compile:bun/s);
+});
+
+testWith(NEEDS_LIBC, "compile embeds the worker, its services and their packages", async () => {
+  using dir = scratchDir();
+  // Any ELF file can stand in for the runtime, though the result will not run.
+  const { code, stderr } = await compile(`${dir.path}/out`, { DENORT_BIN: "/bin/true" });
+  assert.equal(code, 0, stderr);
+  const bytes = fs.readFileSync(`${dir.path}/out`);
+  for (const text of ["The entry point of every helper", "too many aliases", "streamDecode"]) {
+    assert(bytes.includes(text), text);
+  }
 });
 
 testWith("systemd-analyze", "systemd finds no fault in the units", async () => {
