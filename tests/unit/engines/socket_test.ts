@@ -173,6 +173,20 @@ scenario("sbuf_loopcnt bounds a stream's share of a turn", {
   assert.ok(shares[Math.floor(shares.length * 0.9)] <= 64 * 1024);
 });
 
+scenario("the end of a long stream, and what follows it, arrive", {}, function* (world) {
+  const [near, far] = yield* world.pair();
+  const data = randomBytes(2 * MB);
+  for (let at = 0; at < data.length; at += 8192) {
+    near.write(data, at, at + 8192);
+    yield* world.sleep(0.01);
+  }
+  yield () => far.owner.length === data.length;
+  assert.ok(data.equals(Buffer.concat(far.owner.chunks)));
+  assert.ok((yield* world.sleep(50)) < 20);
+  write(near, "!");
+  yield () => far.owner.length === data.length + 1;
+});
+
 scenario("more input than there are receive buffers is only delayed", {
   engines: ["io_uring"],
   settings: { sbuf_loopcnt: 0, listen_backlog: 1000 },

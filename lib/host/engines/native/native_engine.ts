@@ -9,6 +9,7 @@ import { encodeAddress, localAddress, remoteAddress } from "./addresses.ts";
 import { Alarm } from "./alarm.ts";
 import { bindAndListen, Listener } from "./listener.ts";
 import { type NativeContext, NativeSocket } from "./native_socket.ts";
+import { Pacer } from "./pacer.ts";
 import type { Poller, Watch } from "./poller.ts";
 import { getOption, tuneConnection, tuneListener } from "./socket_options.ts";
 import {
@@ -35,6 +36,7 @@ export class NativeEngine implements Engine {
   readonly #poller: Poller;
   readonly #context: NativeContext;
   readonly #alarm: Alarm;
+  readonly #pacer = new Pacer();
   #settings: SocketSettings;
   #listeners: Listener[] = [];
   /** Closed once the connections that the kernel has already accepted are delivered. */
@@ -48,7 +50,7 @@ export class NativeEngine implements Engine {
     const poller = this.#poller = createPoller(turn);
     const bytes = new Uint8Array(Math.max(READ_BYTES, settings.pkt_buf));
     const input = { bytes, pointer: ffi.pointerTo(bytes), size: BigInt(bytes.length) };
-    this.#context = { turn, poller, input, readsPerTurn: 1 };
+    this.#context = { turn, poller, pacer: this.#pacer, input, readsPerTurn: 1 };
     this.#settings = settings;
     this.#alarm = new Alarm();
     this.#watch(this.#alarm.descriptor, () => this.#alarm.rang());
@@ -207,11 +209,13 @@ export class NativeEngine implements Engine {
       dueMs = Math.min(dueMs, listener.retryMs);
     }
     dueMs = Math.min(dueMs, this.#sharesThread ? turn.nowMs + SHARED_POLL_MS : turn.sweepMs);
+    dueMs = Math.min(dueMs, this.#pacer.nextMs);
     const block = dueMs > turn.nowMs && !turn.hasTasks;
     if (block) this.#alarm.ringBy(dueMs);
     this.#poller.wait(block);
     turn.beginTurn();
     this.#poller.deliver();
+    this.#pacer.run(turn.nowMs);
   }
 
   #closeRetired(): void {

@@ -6,13 +6,15 @@ import { BufferedSocket } from "../buffered_socket.ts";
 import type { TurnState } from "../turn_state.ts";
 import { localAddress, remoteAddress } from "./addresses.ts";
 import { sendWithDescriptor } from "./descriptor_passing.ts";
+import { type Pacer, STREAM_BYTES } from "./pacer.ts";
 import type { Polled, Poller } from "./poller.ts";
 import { getOption, peerCredentials } from "./socket_options.ts";
-import { libc, MSG_DONTWAIT, MSG_NOSIGNAL, SHUT_RD, SHUT_WR } from "./system.ts";
+import { libc, MSG_DONTWAIT, MSG_NOSIGNAL, POLLIN, SHUT_RD, SHUT_WR } from "./system.ts";
 
 export interface NativeContext {
   readonly turn: TurnState;
   readonly poller: Poller;
+  readonly pacer: Pacer;
   /** The one buffer that every `recv` fills. */
   readonly input: { readonly bytes: Uint8Array; readonly pointer: Pointer; readonly size: bigint };
   /** One socket's share of a turn. */
@@ -31,9 +33,6 @@ export class NativeSocket extends BufferedSocket implements Polled {
   readonly kind = "socket";
   generation = 0;
   armed = 0;
-  /** For the poller's count of this socket's share of a turn. */
-  lastTurn = 0;
-  readsInTurn = 0;
   descriptor: number;
 
   readonly #context: NativeContext;
@@ -46,6 +45,9 @@ export class NativeSocket extends BufferedSocket implements Polled {
    * does come, or someone asks whether the socket is quiet.
    */
   #reading: "on" | "paused" | "stopped" = "on";
+  /** Input since anything was last sent. With enough of it, the pacer takes over the reading. */
+  #streamedBytes = 0;
+  #paced = false;
   /** Descriptors to pass, each after `offset` more bytes than the one before. */
   #attachments: { offset: number; descriptor: number }[] | null = null;
   #bytesBeforeLastAttachment = 0;
@@ -65,17 +67,28 @@ export class NativeSocket extends BufferedSocket implements Polled {
     }
   }
 
+  get mayRead(): boolean {
+    return this.#reading === "on" && this.#hasInput;
+  }
+
   get wantsInput(): boolean {
-    if (this.#reading === "stopped" || this.inputEnded || this.#connecting) return false;
-    return !this.closing || this.lingers;
+    return this.#reading !== "stopped" && !this.#paced && this.#hasInput;
+  }
+
+  get #hasInput(): boolean {
+    return !this.inputEnded && !this.#connecting && (!this.closing || this.lingers);
+  }
+
+  get polledForInput(): boolean {
+    return (this.armed & POLLIN) !== 0;
   }
 
   get wantsOutput(): boolean {
     return this.#connecting || this.#kernelFull;
   }
 
-  get readsPerTurn(): number {
-    return this.#context.readsPerTurn;
+  get shareBytes(): number {
+    return this.#context.readsPerTurn * this.#context.input.bytes.length;
   }
 
   get quiet(): boolean {
@@ -116,6 +129,7 @@ export class NativeSocket extends BufferedSocket implements Polled {
 
   resume(): void {
     if (this.#reading === "stopped") this.turn.markDirty(this);
+    if (this.#paced && this.#reading !== "on") this.#context.pacer.add(this);
     this.#reading = "on";
   }
 
@@ -123,25 +137,44 @@ export class NativeSocket extends BufferedSocket implements Polled {
     this.#connecting = true;
   }
 
-  /** Reads this socket's share of a turn. True if there may be more. */
-  readable(): boolean {
-    const { input, readsPerTurn } = this.#context;
-    for (let reads = 0; reads < readsPerTurn; reads++) {
-      if (this.#reading === "paused" && reads === 0) this.#stopReading();
-      if (this.#reading !== "on" || !this.wantsInput) break;
-      const length = libc.recv(this.descriptor, input.pointer, input.size, MSG_DONTWAIT);
-      if (length > 0) this.receive(input.bytes, 0, length);
-      else if (length === 0) this.receiveEnd(null);
-      else if (errno() !== Errno.EAGAIN) this.receiveEnd(errorText());
-      if (length < input.bytes.length) return false;
-    }
-    return true;
+  readable(): void {
+    if (this.#reading === "paused") this.#stopReading();
+    else this.readShare();
   }
 
-  /** Input that the poller has read. */
+  /** Reads up to this socket's share of a turn, and returns how much that was. */
+  readShare(): number {
+    const { input, readsPerTurn } = this.#context;
+    let total = 0;
+    for (let reads = 0; reads < readsPerTurn && this.mayRead; reads++) {
+      const length = libc.recv(this.descriptor, input.pointer, input.size, MSG_DONTWAIT);
+      if (length > 0) this.handOver(input.bytes, 0, length);
+      else if (length === 0) this.receiveEnd(null);
+      else if (errno() !== Errno.EAGAIN) this.receiveEnd(errorText());
+      total += Math.max(length, 0);
+      if (length < input.bytes.length) break;
+    }
+    return total;
+  }
+
+  /** Input that has been read, by this socket or by the poller. */
   handOver(bytes: Uint8Array, start: number, end: number): void {
     if (this.#reading === "paused") this.#stopReading();
+    if (!this.#paced && (this.#streamedBytes += end - start) >= STREAM_BYTES) {
+      this.#paced = true;
+      this.#context.pacer.add(this);
+      this.turn.markDirty(this);
+    }
     this.receive(bytes, start, end);
+  }
+
+  /** Goes back to being read on readiness. */
+  endStream(): void {
+    this.#streamedBytes = 0;
+    if (!this.#paced) return;
+    this.#paced = false;
+    this.#context.pacer.remove(this);
+    this.turn.markDirty(this);
   }
 
   writable(): void {
@@ -183,6 +216,7 @@ export class NativeSocket extends BufferedSocket implements Polled {
 
   protected transmit(): void {
     const { poller } = this.#context;
+    if (this.output !== null) this.endStream();
     while (this.output !== null && !this.wantsOutput) {
       // A queued send that succeeds causes no turn, so nothing may be waiting for its outcome.
       if (this.#attachments !== null) this.#sendAttached(this.output, this.#attachments);

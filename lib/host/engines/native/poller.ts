@@ -7,7 +7,7 @@ export interface Polled {
   readonly descriptor: number;
   /** Tells this use of the descriptor's number from earlier ones. Set by `Channels.add`. */
   generation: number;
-  /** What the poller has asked of the kernel, in its own terms. Zero is nothing. */
+  /** What the poller has asked of the kernel, with POLLIN for input. Zero is nothing. */
   armed: number;
   readonly wantsInput: boolean;
   readonly wantsOutput: boolean;

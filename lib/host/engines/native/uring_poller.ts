@@ -6,8 +6,6 @@
  *   ours. Only one that fell short leaves a completion; the socket then polls for room.
  * - Descriptors are closed through the queue, behind every request that names them, so a number
  *   cannot be reused while a request for its old owner is waiting to be submitted.
- * - A multishot receive knows no fair share. A socket that exceeds its own is switched to plain
- *   reads, in larger pieces, until all that woke it fits in one share again.
  */
 import { ffi } from "../../runtime/ffi.ts";
 import { Errno, errorText } from "../../runtime/libc.ts";
@@ -47,11 +45,11 @@ const Request = { RECEIVE: 0, ACCEPT: 1, READABLE: 2, WRITABLE: 3, SEND: 4, OTHE
 const REQUEST_BITS = 3, REQUEST_MASK = 7;
 
 /** Bits of `Channel.armed`. */
-const INPUT = 1, CANCELLING = 2, OUTPUT = 4, OVER_SHARE = 8, PLAIN_READS = 16, STREAMING = 32;
+const INPUT = POLLIN, CANCELLING = 2, OUTPUT = POLLOUT;
 
-function inputRequest({ kind, armed }: Channel): number {
-  if (kind === "listener") return Request.ACCEPT;
-  return kind === "watch" || armed & STREAMING ? Request.READABLE : Request.RECEIVE;
+function inputRequest({ kind }: Channel): number {
+  if (kind === "socket") return Request.RECEIVE;
+  return kind === "listener" ? Request.ACCEPT : Request.READABLE;
 }
 
 export class UringPoller implements Poller {
@@ -61,8 +59,6 @@ export class UringPoller implements Poller {
   readonly #ring = new Ring();
   readonly #senders: (NativeSocket | null)[] = [];
   #senderCount = 0;
-  #plainReaders: NativeSocket[] = [];
-  #turnNumber = 0;
   /** Requests whose last completion is still to come. */
   #outstanding = 0;
 
@@ -78,13 +74,11 @@ export class UringPoller implements Poller {
 
   update(channel: Channel): void {
     const armed = channel.armed;
-    if (!(armed & (INPUT | PLAIN_READS))) {
+    if (!(armed & INPUT)) {
       if (channel.wantsInput) this.#armInput(channel);
-    } else if (armed & INPUT && !(armed & CANCELLING)) {
-      if (!channel.wantsInput || armed & OVER_SHARE) {
-        channel.armed |= CANCELLING;
-        this.#cancel(channel, inputRequest(channel));
-      }
+    } else if (!channel.wantsInput && !(armed & CANCELLING)) {
+      channel.armed |= CANCELLING;
+      this.#cancel(channel, inputRequest(channel));
     }
     if (channel.wantsOutput && !(armed & OUTPUT)) {
       channel.armed |= OUTPUT;
@@ -107,14 +101,12 @@ export class UringPoller implements Poller {
   }
 
   wait(block: boolean): void {
-    this.#ring.enter(block && this.#plainReaders.length === 0);
+    this.#ring.enter(block);
     if (this.#senderCount > 0) this.#settleSends();
   }
 
   deliver(): void {
     const ring = this.#ring;
-    this.#turnNumber = (this.#turnNumber + 1) & 0x3fffffff;
-    if (this.#plainReaders.length > 0) this.#readPlainly();
     // Handling one may fill the queue, and so collect more.
     for (let at = 0; at < ring.completionCount * CQE_WORDS; at += CQE_WORDS) {
       const entries = ring.completions;
@@ -148,7 +140,6 @@ export class UringPoller implements Poller {
   #complete(channel: Channel, request: number, result: number, flags: number): void {
     if (channel.kind === "socket") {
       if (request === Request.RECEIVE) return this.#received(channel, result, flags);
-      if (request === Request.READABLE) return this.#streamReadable(channel);
       channel.armed &= ~OUTPUT;
       return channel.writable();
     }
@@ -161,13 +152,10 @@ export class UringPoller implements Poller {
 
   #received(socket: NativeSocket, result: number, flags: number): void {
     if (!(flags & CQE_MORE)) {
-      const overShare = socket.armed & OVER_SHARE;
-      socket.armed = socket.armed & OUTPUT | (overShare ? PLAIN_READS : 0);
-      if (overShare) this.#plainReaders.push(socket);
+      socket.armed &= OUTPUT;
       this.#turn.markDirty(socket);
     }
     if (result > 0) {
-      if (result === BUFFER_BYTES && flags & CQE_MORE) this.#countFullRead(socket);
       const start = (flags >>> 16) * BUFFER_BYTES;
       socket.handOver(this.#ring.buffers, start, start + result);
     } else if (result === 0) {
@@ -178,34 +166,6 @@ export class UringPoller implements Poller {
     } else if (result !== -Errno.ECANCELED) {
       socket.receiveEnd(errorText(-result));
     }
-  }
-
-  #countFullRead(socket: NativeSocket): void {
-    if (socket.lastTurn !== this.#turnNumber) socket.readsInTurn = 0;
-    socket.lastTurn = this.#turnNumber;
-    if (++socket.readsInTurn < socket.readsPerTurn) return;
-    socket.armed |= OVER_SHARE;
-    this.#turn.markDirty(socket);
-  }
-
-  #streamReadable(socket: NativeSocket): void {
-    socket.armed &= OUTPUT;
-    this.#turn.markDirty(socket);
-    if (!socket.wantsInput || !socket.readable()) return;
-    socket.armed |= PLAIN_READS;
-    this.#plainReaders.push(socket);
-  }
-
-  #readPlainly(): void {
-    this.#plainReaders = this.#plainReaders.filter((socket) => {
-      if (socket.wantsInput && socket.readable()) return true;
-      socket.armed &= ~PLAIN_READS;
-      if (socket.wantsInput) {
-        socket.armed |= STREAMING;
-        this.#armInput(socket);
-      }
-      return false;
-    });
   }
 
   #settleSends(): void {
