@@ -87,6 +87,8 @@ export interface PostgresOptions {
   files?: Record<string, string>;
   /** Makes a streaming standby of this server. */
   standbyOf?: Postgres;
+  /** The folder of another installation's `postgres` and `initdb`. */
+  bin?: string;
 }
 
 const SETTINGS = {
@@ -128,6 +130,10 @@ export class Postgres extends Database {
   readonly dataDir = `${this.socketDir}/data`;
   #supervisor?: Deno.ChildProcess;
 
+  constructor(readonly bin: string, port: number, dir: string) {
+    super(port, dir);
+  }
+
   get log(): string {
     const path = `${this.socketDir}/log`;
     return existsSync(path) ? Deno.readTextFileSync(path) : "";
@@ -136,7 +142,7 @@ export class Postgres extends Database {
   async start(): Promise<void> {
     this.#supervisor = new Deno.Command("/bin/sh", {
       ...serverAccount,
-      args: ["-c", SUPERVISOR, "sh", await postgresBin(), this.socketDir],
+      args: ["-c", SUPERVISOR, "sh", this.bin, this.socketDir],
       cwd: "/",
       clearEnv: true,
       env: { PATH: "/usr/bin:/bin", LC_ALL: "C" },
@@ -179,8 +185,9 @@ export class Postgres extends Database {
 /** Starts a server for one test. Making a standby restarts its primary, to copy it at rest. */
 export async function startPostgres(options: PostgresOptions = {}): Promise<Postgres> {
   const { standbyOf: primary } = options;
-  const source = primary?.dataDir ?? await templateCluster();
-  const server = new Postgres(Number(options.settings?.port ?? freePort()), scratchDir().path);
+  const bin = options.bin ?? primary?.bin ?? await postgresBin();
+  const source = primary?.dataDir ?? await templateCluster(bin);
+  const server = new Postgres(bin, Number(options.settings?.port ?? freePort()), scratchDir().path);
   try {
     await primary?.stop();
     await runOk("cp", ["-Rp", source, server.dataDir]);

@@ -63,8 +63,7 @@ export async function postgresBin(): Promise<string> {
 }
 
 /** A stopped cluster with the superuser `postgres` and a role for each way of logging in. */
-export async function templateCluster(): Promise<string> {
-  const bin = await postgresBin();
+export async function templateCluster(bin: string): Promise<string> {
   const roles = "CREATE ROLE by_scram; CREATE ROLE by_md5; CREATE ROLE by_password;\n";
   const identity = createHash("sha256").update(`${bin} ${Deno.statSync(bin).mtime} ${roles}`);
   return await cached(`cluster-${identity.digest("hex").slice(0, 12)}`, async (dir) => {
