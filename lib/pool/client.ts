@@ -10,6 +10,7 @@ import type { Database } from "./database.ts";
 import type { Policy } from "./policy.ts";
 import type { Pool } from "./pool.ts";
 import type { Server } from "./server.ts";
+import type { Subscriptions } from "./subscriptions.ts";
 import type { User } from "./user.ts";
 
 export type Replication = "none" | "logical" | "physical";
@@ -47,6 +48,8 @@ export class Client extends Connection implements Linked<Client> {
   user: User | null = null;
   /** Null for the console. During `auth_query` it is the pool that runs the query. */
   pool: Pool | null = null;
+  /** A reload has changed the database's `user=`, so its next server must come from another pool. */
+  misplaced = false;
   /** Set when it joins a pool. */
   policy!: Policy;
   parameters!: ParameterSet;
@@ -64,11 +67,17 @@ export class Client extends Connection implements Linked<Client> {
   departed = false;
   /** How often the present request has been run again. */
   retries = 0;
+  /** When it is next run, if it is waiting for that; else 0. */
+  retryAtMs = 0;
+  /** How many servers in a row were lost before the present request could be sent. */
+  serversLost = 0;
 
   statements: ClientStatements | null = null;
   unnamed: UnnamedStatement | null = null;
   /** Not null in transparent mode. */
   session: SessionState | null = null;
+  /** The shared connection that it listens through, once it has listened. */
+  subscriptions: Subscriptions | null = null;
 
   get remote(): Endpoint {
     return this.proxiedFrom ?? this.socket!.remote();
@@ -77,6 +86,10 @@ export class Client extends Connection implements Linked<Client> {
   get applicationName(): ByteString {
     return this.server?.reported.get("application_name") ??
       (this.parameters?.values ?? this.startup)?.get("application_name") ?? "";
+  }
+
+  override send(bytes: Uint8Array, start = 0, end = bytes.length): void {
+    if (!this.departed) super.send(bytes, start, end);
   }
 
   protected override get blocked(): boolean {

@@ -27,6 +27,8 @@ export abstract class Connection {
   socket: Socket | null = null;
   // Each subclass narrows this to phases of its own kind.
   phase: Phase<never> = UNSTARTED;
+  /** For an outgoing connection: the other end has answered. */
+  connected = false;
   closed = false;
   /** Received and not yet consumed. */
   backlog: ByteQueue | null = null;
@@ -91,9 +93,14 @@ export abstract class Connection {
   }
 
   receive(bytes: Uint8Array, start: number, end: number): void {
-    if (this.backlog !== null) {
-      this.backlog.append(bytes, start, end);
-      return this.consumeBacklog();
+    while (this.backlog !== null) {
+      // Only what completes the kept message is copied, so that the rest can be used where it lies.
+      const missing = this.stalled ? 0 : this.#wanted - this.backlog.length;
+      const stop = missing > 0 ? Math.min(end, start + missing) : end;
+      this.backlog.append(bytes, start, stop);
+      this.consumeBacklog();
+      if (stop === end || this.closed) return;
+      start = stop;
     }
     const at = this.#consume(bytes, start, end);
     if (this.closed) return;
@@ -104,7 +111,7 @@ export abstract class Connection {
   consumeBacklog(): void {
     const backlog = this.backlog;
     if (backlog === null || this.closed) return;
-    if (backlog.length >= this.#wanted) {
+    if (backlog.length >= this.#wanted && !this.stalled) {
       backlog.start = this.#consume(backlog.bytes, backlog.start, backlog.end);
       if (this.closed) return;
       if (backlog.length === 0) {

@@ -1,7 +1,7 @@
+import { Keyring } from "../auth/keyring.ts";
 import type { Config, Settings } from "../config/config.ts";
 import { DnsCache } from "../dns/dns_cache.ts";
 import type { Clock, Ports } from "../ports.ts";
-import type { Reader } from "../protocol/reader.ts";
 import { ALWAYS_TRACKED } from "../session/parameters.ts";
 import { StatementTable } from "../session/statement.ts";
 import { ByteQueueStore } from "../util/byte_queue.ts";
@@ -13,17 +13,7 @@ import type { Courier } from "./courier.ts";
 import { CONSOLE, Database } from "./database.ts";
 import type { Peer } from "./peer.ts";
 import { Pool } from "./pool.ts";
-import type { Server } from "./server.ts";
 import { User } from "./user.ts";
-
-/** The pooler's side of one server's authentication. */
-export interface ServerAuthentication {
-  /**
-   * Takes the body of an Authentication message. Returns true only for an AuthenticationOk that
-   * can be believed. It may stall the server, and fails by `failLogin`.
-   */
-  receive(body: Reader): boolean;
-}
 
 /** The state of one pooler, which every connection can reach. */
 export class Core {
@@ -32,6 +22,7 @@ export class Core {
   config: Config;
   settings: Settings;
   readonly dns: DnsCache;
+  readonly keyring: Keyring;
   /** Lower-case names of the parameters that follow a client in every mode. */
   readonly tracked: ReadonlySet<ByteString>;
 
@@ -65,8 +56,8 @@ export class Core {
   /** Applications that have been warned of a feature that transaction pooling breaks. */
   readonly warned = new Set<string>();
 
-  /** Set by the pooler, from layers that this one may not import. */
-  authenticate!: (server: Server) => ServerAuthentication;
+  /** Told of a cancel request for a console client. Set by the pooler. */
+  cancelConsole: (client: Client) => void = () => {};
 
   constructor(ports: Ports, config: Config, addressesGone: (name: string, gone: string[]) => void) {
     this.ports = ports;
@@ -74,6 +65,7 @@ export class Core {
     this.config = config;
     this.settings = config.settings;
     this.dns = new DnsCache(ports, () => this.settings, addressesGone);
+    this.keyring = new Keyring(ports);
     const extra = config.settings.track_extra_parameters.map((name) => name.toLowerCase());
     this.tracked = new Set([...ALWAYS_TRACKED, ...extra]);
     const entry = {

@@ -1,8 +1,9 @@
+import type { Handle } from "../session/client_statements.ts";
 import { type Scan, UNREAD } from "../session/effects.ts";
+import type { Copy } from "../session/server_statements.ts";
 import type { Suspicion } from "../session/session_state.ts";
 import type { ByteQueue } from "../util/byte_queue.ts";
 import type { ByteString } from "../util/bytes.ts";
-import type { Handle } from "../session/client_statements.ts";
 
 /** A request that is kept, with its replies, for as long as it might be run again. */
 export interface Attempt {
@@ -10,7 +11,6 @@ export interface Attempt {
   readonly replies: ByteQueue;
   /** The statement that the request prepared, which a second run must not find. */
   prepared: Handle | null;
-  parses: number;
   executes: number;
   /** The whole request has been sent. */
   complete: boolean;
@@ -23,13 +23,24 @@ export interface Attempt {
  * grow, so those left from an earlier turn are harmless.
  */
 export class Link {
-  /** Named statements are rewritten and SQL is scanned. */
+  /** The client has sent something to this server. */
+  used = false;
+  /** A message is half sent, so nothing else may be. */
+  torn = false;
+  /** The client has been sent an error in the batch that is being answered. */
+  erred = false;
+  /** `server_reset_query` is due before the next client. */
+  needsReset = false;
+
+  /** Named statements are rewritten. */
   followsStatements = false;
   /** The last batch that changed a client's name or the server's cache. */
   changeBatch = -1;
   /** The last batch that replaced the unnamed statement, and that statement's scan. */
   unnamedBatch = -1;
   unnamedScan: Scan = UNREAD;
+  /** A statement just prepared again for a waiting Bind. If its shape is wrong, no other will do. */
+  freshCopy: Copy | null = null;
   /** Requests under way that prepare or deallocate by SQL. */
   namingRequests = 0;
   /** Scans of what the portals run. A named portal is listed only if that matters. */
@@ -51,4 +62,9 @@ export class Link {
   attempt: Attempt | null = null;
   /** The last ReadyForQuery is held back until the pooler has seen to the session's state. */
   owesReady = false;
+  /** The channel whose notification marks where the shared listener takes over; "" once seen. */
+  handoverMark: ByteString | null = null;
+  handoverPayload: ByteString = "";
+  /** The channels being handed over, which this server delivers until the mark. */
+  joining: Set<ByteString> | null = null;
 }

@@ -1,3 +1,4 @@
+import type { ServerCredentials } from "../auth/server_exchange.ts";
 import type { Problem } from "../protocol/backend.ts";
 import type { ParameterSet, Reported } from "../session/parameters.ts";
 import type { ByteString } from "../util/bytes.ts";
@@ -25,7 +26,10 @@ export interface Welcome {
 export interface Outage {
   readonly sinceMs: number;
   failures: number;
+  failedAtMs: number;
   problem: Problem;
+  /** `server_connect_retries` is keeping clients queued. */
+  patient: boolean;
   /** Waiting is hopeless: clients fail at once, until a probe gets through. */
   down: boolean;
 }
@@ -53,6 +57,8 @@ export class Pool {
   };
   /** Servers that count against its size. Kept by `limits.ts`. */
   serverCount = 0;
+  /** What its clients' logins have shown of the user's password. */
+  credentials: ServerCredentials | null = null;
   welcome: Welcome | null = null;
   /** Waiting clients that only need the welcome. */
   readonly unwelcomed = new Set<Client>();

@@ -1,5 +1,6 @@
 import type { PoolMode } from "../config/config.ts";
 import type { Endpoint, LogSubject } from "../ports.ts";
+import { HEADER_BYTES } from "../protocol/codes.ts";
 import { Capture } from "../session/capture.ts";
 import { Ledger } from "../session/ledger.ts";
 import { MEANING, ParameterSet, Reported } from "../session/parameters.ts";
@@ -13,6 +14,7 @@ import { Connection, formatEndpoint, type Phase } from "./connection.ts";
 import type { Courier } from "./courier.ts";
 import { Link } from "./link.ts";
 import type { Pool } from "./pool.ts";
+import type { Subscriptions } from "./subscriptions.ts";
 
 /** As the console shows them, but `new` is `login`. A `side` server is outside the pool's limits. */
 export const SERVER_STATES = [
@@ -25,6 +27,13 @@ export const SERVER_STATES = [
   "side",
 ] as const;
 export type ServerState = typeof SERVER_STATES[number];
+
+export interface Recovery {
+  /** False if the client said goodbye, and so wants its last requests to run. */
+  readonly mayCancel: boolean;
+  nextCancelAtMs: number;
+  copyFailed: boolean;
+}
 
 export class Server extends Connection implements Linked<Server> {
   declare phase: Phase<Server>;
@@ -46,6 +55,9 @@ export class Server extends Connection implements Linked<Server> {
   /** Told when it closes: whoever runs the pooler's own queries on it. */
   onClose: ((reason: string) => void) | null = null;
 
+  /** Not null for a shared listening connection. */
+  subscriptions: Subscriptions | null = null;
+
   client: Client | null = null;
   /** The pool mode in force for this link. */
   mode: PoolMode = "session";
@@ -58,8 +70,8 @@ export class Server extends Connection implements Linked<Server> {
   checkedAtMs = 0;
   /** The cancel request on its way to this server. No other client may have it meanwhile. */
   courier: Courier | null = null;
-  /** When a clean-up after a vanished client must be over; 0 if there is none. */
-  recoverByMs = 0;
+  /** Its client has gone and it is being cleaned up. */
+  recovery: Recovery | null = null;
 
   readonly reported = new Reported();
   /** The settings in force, in the terms of its clients' `parameters`; null if not known. */
@@ -67,6 +79,8 @@ export class Server extends Connection implements Linked<Server> {
   /** Settings that the pooler has applied but the server does not report; null for a lost value. */
   readonly unreported = new Map<ByteString, ByteString | null>();
   readonly statements = new ServerStatements();
+  /** Room to write a rewritten message's type and length. */
+  readonly header = new Uint8Array(HEADER_BYTES);
   unnamedSerial = 0;
   spareUnnamed: UnnamedStatement | null = null;
 
@@ -74,6 +88,8 @@ export class Server extends Connection implements Linked<Server> {
   transparent: boolean | null = null;
   /** What `connect_query` set, which a reset must put back. Only known in transparent mode. */
   baseline = new ParameterSet();
+  /** The names of the statements that `connect_query` prepared. */
+  readonly ownStatements = new Set<ByteString>();
   lastClientId = 0;
   /** It may hold settings beyond `parameters`, which only its last client may see. */
   tainted = false;

@@ -6,8 +6,10 @@ import type { Server } from "./server.ts";
 export interface Handover {
   readonly client: Client;
   readonly channels: readonly ByteString[];
-  /** Called once the shared connection listens on them, or with the reason why it cannot. */
-  subscribed: ((failure: string | null) => void) | null;
+  /** Called once the shared connection listens on them. */
+  subscribed: (() => void) | null;
+  /** Called when the mark has come through the shared connection, or that connection is lost. */
+  conclude(): void;
 }
 
 /** One shared listening connection, and who listens through it. */

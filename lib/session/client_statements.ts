@@ -10,11 +10,14 @@ export class Handle {
   statement: Statement;
   /** The whole PREPARE command, if it was made by SQL and not by Parse. */
   readonly declaration: ByteString | null;
+  /** False for one made by SQL, until the server has been asked for its parameters' types. */
+  typed: boolean;
 
   constructor(name: ByteString, statement: Statement, declaration: ByteString | null = null) {
     this.name = name.slice(0, NAME_BYTES);
     this.statement = statement;
     this.declaration = declaration;
+    this.typed = declaration === null;
   }
 }
 

@@ -26,7 +26,8 @@ export type Step =
   /** A null channel is `UNLISTEN *`. */
   | { readonly kind: "unlisten"; readonly channel: ByteString | null }
   | { readonly kind: "prepare"; readonly name: ByteString; readonly sql: ByteString }
-  | { readonly kind: "execute"; readonly name: ByteString }
+  /** `rest` is the text after the name. */
+  | { readonly kind: "execute"; readonly name: ByteString; readonly rest: ByteString }
   /** A null name is DEALLOCATE ALL. */
   | { readonly kind: "deallocate"; readonly name: ByteString | null }
   /** Reads `currval` or `lastval`. `proof` is SQL that is true if the answer is this client's. */

@@ -167,10 +167,10 @@ class Analysis {
       case "create":
         // The search path can make any new object temporary.
         this.#suspect(Suspect.Pins);
-        return this.#execute(words, nameAt);
+        return this.#execute(head, words, end);
       case "explain":
       case "execute":
-        return this.#execute(words, nameAt);
+        return this.#execute(head, words, end);
       case "declare":
         if (words.includes("hold")) this.#suspect(Suspect.Pins, "a WITH HOLD cursor");
         return;
@@ -192,11 +192,12 @@ class Analysis {
     if (leaves === "open") this.#opens = true;
   }
 
-  #execute(words: string[], nameAt: (index: number) => ByteString | null): void {
+  #execute(head: readonly Token[], words: string[], end: number): void {
     const at = words.indexOf("execute");
     if (at < 0 || (words[0] === "create" && words[at - 1] !== "as")) return;
-    const name = nameAt(at + 1);
-    if (name !== null) this.#steps.push({ kind: "execute", name });
+    const name = head[at + 1];
+    if (!isName(name)) return;
+    this.#steps.push({ kind: "execute", name: name.text, rest: this.#sql.slice(name.end, end) });
   }
 
   #setOrReset(head: readonly Token[], words: string[]): void {

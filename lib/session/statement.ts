@@ -17,6 +17,7 @@ export interface Statement {
 }
 
 const REMEMBERED_BYTES = 32 << 20;
+const ENTRY_BYTES = 200;
 
 /** Lets clients that prepare the same text share its memory and its scan. It is only a cache. */
 export class StatementTable {
@@ -27,7 +28,7 @@ export class StatementTable {
     const key = `${meaning}\0${sql}\0${types}`;
     const known = this.#statements.get(key);
     if (known !== undefined) return known;
-    if ((this.#bytes += key.length + 200) > REMEMBERED_BYTES) {
+    if ((this.#bytes += key.length + ENTRY_BYTES) > REMEMBERED_BYTES) {
       this.#statements.clear();
       this.#bytes = key.length;
     }

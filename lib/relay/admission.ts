@@ -1,0 +1,166 @@
+/** The end of a client's login: joining a pool and being greeted. */
+import type { Client } from "../pool/client.ts";
+import { formatEndpoint, type Phase } from "../pool/connection.ts";
+import { serverLimitReached } from "../pool/limits.ts";
+import type { Pool, Welcome } from "../pool/pool.ts";
+import type { Server } from "../pool/server.ts";
+import {
+  AUTHENTICATION_OK,
+  backendKeyData,
+  parameterStatus,
+  READY_IDLE,
+} from "../protocol/backend.ts";
+import { ParameterSet, Reported } from "../session/parameters.ts";
+import { SessionState } from "../session/session_state.ts";
+import { type ByteString, byteString, lowerAscii } from "../util/bytes.ts";
+import { newCancelKey } from "./cancel_key.ts";
+import { rejectClient } from "./close.ts";
+import { runQueries } from "./errand.ts";
+import { requestPhase } from "./forward/requests.ts";
+import { assign, detach } from "./link.ts";
+import { enqueue, leaveQueue } from "./queue.ts";
+import { release } from "./release.ts";
+
+/** Takes in a client that has authenticated. It is greeted now, or once a server has logged in. */
+export function admit(client: Client, pool: Pool): void {
+  enter(client, pool);
+  if (client.replication !== "none") return enqueue(client);
+  if (pool.welcome !== null && !worthAsking(pool, pool.welcome)) {
+    return welcome(client, pool.welcome);
+  }
+  pool.unwelcomed.add(client);
+  client.errand = (server) => refreshWelcome(client, server);
+  enqueue(client);
+}
+
+/** Puts a client that another process has greeted into a pool. The caller sets its `parameters`. */
+export function join(client: Client, pool: Pool): void {
+  enter(client, pool);
+  enrol(client, requestPhase());
+}
+
+/** Moves an idle client to the pool that it would join if it logged in now. */
+export function rehome(client: Client): void {
+  const from = client.pool!;
+  const to = client.core.pool(
+    from.database,
+    from.database.entry.user ?? client.user?.name ?? client.userName,
+  );
+  client.misplaced = false;
+  if (to === from) return;
+  // With no login behind it, a client has no user of its own; and channels belong to a pool.
+  if (
+    client.core.settings.auth_type === "any" && from.database.entry.user === undefined ||
+    client.session?.channels
+  ) {
+    return rejectClient(client, "database configuration changed", "database_removed");
+  }
+  from.clients.delete(client);
+  client.subscriptions = null;
+  enter(client, to);
+}
+
+/** Sends everything from AuthenticationOk to ReadyForQuery, and moves on to `phase`. */
+export function greet(
+  client: Client,
+  parameters: Iterable<readonly [ByteString, ByteString]>,
+  phase: Phase<Client>,
+): void {
+  client.send(AUTHENTICATION_OK);
+  for (const [name, value] of parameters) client.send(parameterStatus(name, value));
+  do client.cancelKey = byteString(newCancelKey(client.core)); while (
+    client.core.byCancelKey.has(client.cancelKey)
+  );
+  client.send(backendKeyData(client.cancelKey));
+  client.send(READY_IDLE);
+  enrol(client, phase);
+  client.wake();
+}
+
+function enter(client: Client, pool: Pool): void {
+  client.pool = pool;
+  client.policy = pool.policyFor(client.user);
+  pool.clients.add(client);
+}
+
+function enrol(client: Client, phase: Phase<Client>): void {
+  client.core.byCancelKey.set(client.cancelKey, client);
+  client.core.loggingIn.delete(client);
+  client.state = "idle";
+  client.phase = phase;
+  client.requestAtMs = client.core.clock.nowMs;
+}
+
+/** Whether the kept welcome may be out of date, and a server can be asked without a long wait. */
+function worthAsking(pool: Pool, { stale, reported }: Welcome): boolean {
+  if (!stale && reported.get("in_hot_standby") !== "on") return false;
+  if (pool.paused || pool.outage !== null) return false;
+  if (pool.servers.idle.length + pool.servers.used.length > 0) return true;
+  const { size } = pool.policy;
+  const room = size === 0 || pool.serverCount - pool.servers.login.length < size;
+  return room && (pool.servers.login.length > 0 || serverLimitReached(pool) === null);
+}
+
+/** A server reports its promotion only when it is next spoken to. */
+function refreshWelcome(client: Client, server: Server): void {
+  runQueries(server, [""], () => {
+    const { pool } = server;
+    if (pool.welcome === null) rememberWelcome(server);
+    pool.welcome!.stale = false;
+    if (server.client === client) detach(server);
+    if (!client.closed) welcome(client, pool.welcome!);
+    welcomeWaiters(pool);
+    release(server);
+  });
+}
+
+/** Keeps what a new server reports, before any client has changed it. */
+export function rememberWelcome({ core, pool, reported }: Server): void {
+  const tracked = [...core.tracked].flatMap((name) => {
+    const value = reported.get(name);
+    return value === undefined ? [] : [[name, value] as const];
+  });
+  pool.welcome = {
+    reported: new Reported(reported.entries()),
+    defaults: new ParameterSet(tracked),
+    stale: false,
+  };
+}
+
+export function welcomeWaiters(pool: Pool): void {
+  for (const client of [...pool.unwelcomed]) {
+    leaveQueue(client);
+    welcome(client, pool.welcome!);
+  }
+}
+
+function welcome(client: Client, { reported, defaults }: Welcome): void {
+  const startup = new Map(client.startup ?? []);
+  if (client.core.settings.application_name_add_host) {
+    const { remote } = client;
+    const pid = client.socket!.peerCredentials()?.pid;
+    const from = remote.kind === "tcp"
+      ? formatEndpoint(remote)
+      : `unix(${pid ?? 0}):${client.core.settings.listen_port}`;
+    startup.set("application_name", `${startup.get("application_name") ?? "app"} - ${from}`);
+  }
+  client.startup = null;
+  if (client.pool!.policy.mode === "transparent") {
+    client.session = new SessionState(client.parameters = new ParameterSet(startup));
+  } else {
+    client.parameters = defaults.with(
+      [...startup].filter(([name]) => client.core.tracked.has(name)),
+    );
+  }
+  const told = [...reported.entries()].map(([name, value]) =>
+    [name, client.parameters.values.get(lowerAscii(name)) ?? value] as const
+  );
+  greet(client, told, requestPhase());
+}
+
+export function welcomeReplication(client: Client, server: Server): void {
+  leaveQueue(client);
+  server.setParameters(client.parameters = new ParameterSet());
+  greet(client, server.reported.entries(), requestPhase());
+  assign(client, server);
+}

@@ -1,0 +1,98 @@
+import type { Client } from "../../pool/client.ts";
+import { Frontend, HEADER_BYTES } from "../../protocol/codes.ts";
+import { messageSize, ProtocolError } from "../../protocol/reader.ts";
+import { STATEMENT_BYTES, WHOLE_MESSAGE_BYTES } from "../bounds.ts";
+import { advance } from "./turn.ts";
+
+export interface RequestTaker {
+  /**
+   * Takes the message at `start`, of which `bytes[start, stop)` is here: all `size` bytes, unless it
+   * is a long one. The rest follows it to the server if `client.passing` is left true. `end` is where
+   * the input ends. Returns false to be offered the same message again later.
+   */
+  take(
+    client: Client,
+    bytes: Uint8Array,
+    start: number,
+    stop: number,
+    size: number,
+    end: number,
+  ): boolean;
+}
+
+const ANY_SIZE = 1;
+const NO_BODY = 2;
+const ALLOWED = new Uint8Array(256);
+for (const type of Object.values(Frontend)) ALLOWED[type] = ANY_SIZE;
+for (const type of [Frontend.Sync, Frontend.Flush, Frontend.CopyDone, Frontend.Terminate]) {
+  ALLOWED[type] = NO_BODY;
+}
+ALLOWED[Frontend.Password] = 0;
+
+/** Cuts a logged-in client's input into messages. */
+export function consumeRequests(
+  client: Client,
+  taker: RequestTaker,
+  bytes: Uint8Array,
+  at: number,
+  end: number,
+): number {
+  const { phase } = client;
+  const limit = client.core.settings.max_packet_size;
+  client.requestAtMs = client.core.clock.nowMs;
+  while (at < end && client.phase === phase && !client.stalled && !client.closed) {
+    if (client.remaining > 0) {
+      at = passRest(client, bytes, at, end);
+      continue;
+    }
+    if (end - at < HEADER_BYTES) {
+      client.want(HEADER_BYTES);
+      break;
+    }
+    const type = bytes[at];
+    const size = messageSize(bytes, at);
+    if (ALLOWED[type] === 0) throw new ProtocolError(`invalid frontend message type ${type}`);
+    if (size < HEADER_BYTES || (ALLOWED[type] === NO_BODY && size !== HEADER_BYTES)) {
+      throw new ProtocolError("invalid message length");
+    }
+    if (size - 1 > limit) {
+      throw new ProtocolError(`message of ${size - 1} bytes exceeds max_packet_size`);
+    }
+    const needed = size <= WHOLE_MESSAGE_BYTES || mustBeRead(client, type, size)
+      ? size
+      : WHOLE_MESSAGE_BYTES;
+    if (end - at < needed) {
+      client.want(needed);
+      break;
+    }
+    const stop = Math.min(end, at + size);
+    client.passing = true;
+    if (!taker.take(client, bytes, at, stop, size, end)) break;
+    client.remaining = at + size - stop;
+    at = stop;
+  }
+  return at;
+}
+
+/** Statements that may have to be prepared again elsewhere, or searched for state, are kept whole. */
+function mustBeRead(client: Client, type: number, size: number): boolean {
+  if (size > STATEMENT_BYTES) return false;
+  const mode = client.server?.mode ?? client.pool!.policy.mode;
+  if (type === Frontend.Query) return mode === "transparent" || client.session !== null;
+  return type === Frontend.Parse && mode !== "session";
+}
+
+function passRest(client: Client, bytes: Uint8Array, start: number, end: number): number {
+  const stop = Math.min(end, start + client.remaining);
+  const { server } = client;
+  client.remaining -= stop - start;
+  if (client.passing && server !== null) {
+    server.send(bytes, start, stop);
+    server.pool.stats.total.received += stop - start;
+    if (client.remaining === 0) {
+      server.link.torn = false;
+      advance(server);
+    }
+  }
+  return stop;
+}

@@ -1,0 +1,173 @@
+/**
+ * Named statements outside session mode. A client's name stands for a text and a shape; each server
+ * holds at most one copy of a text, under a name of the pooler's.
+ *
+ * Changes are made as the message is sent, and undone if it fails. That is exact within a batch, where
+ * a failure discards what follows. A message that depends on an *earlier* batch's change waits for it.
+ */
+import type { Client } from "../../pool/client.ts";
+import type { Server } from "../../pool/server.ts";
+import { CLOSE_COMPLETE } from "../../protocol/backend.ts";
+import { HEADER_BYTES, Target } from "../../protocol/codes.ts";
+import { close } from "../../protocol/frontend.ts";
+import { ProtocolError, Reader } from "../../protocol/reader.ts";
+import { writeInt32 } from "../../protocol/writer.ts";
+import { ClientStatements, Handle } from "../../session/client_statements.ts";
+import { PLAIN, type Scan, UNREAD } from "../../session/effects.ts";
+import { Request } from "../../session/ledger.ts";
+import { COPY_PREFIX } from "../../session/server_statements.ts";
+import { type ByteString, byteString, decodeUtf8 } from "../../util/bytes.ts";
+import { STATEMENT_BYTES, STATEMENTS_PER_CLIENT } from "../bounds.ts";
+import { closeClient } from "../close.ts";
+import { copyFor, internFor, prepareCopy } from "./copies.ts";
+import { awaitReplies, failBatch, SCRATCH } from "./hidden.ts";
+import { lendName, lendNames } from "./steps.ts";
+
+const LIMIT_EXCEEDED = "54000";
+
+/** Whether the client's names and the server's cache are known for certain, as far as matters. */
+export function namesAreCertain(client: Client, server: Server): boolean {
+  const { link, ledger } = server;
+  const pending = link.changeBatch < ledger.batch && link.changeBatch >= ledger.batchesDone;
+  return !(pending || link.namingRequests > 0) || awaitReplies(client, server);
+}
+
+export function parseNamed(
+  client: Client,
+  server: Server,
+  bytes: Uint8Array,
+  start: number,
+  stop: number,
+  size: number,
+): boolean {
+  if (!namesAreCertain(client, server)) return false;
+  const statements = client.statements ??= new ClientStatements();
+  if (size > STATEMENT_BYTES) {
+    const message = `a prepared statement may have at most ${STATEMENT_BYTES} bytes`;
+    return failBatch(client, server, { code: LIMIT_EXCEEDED, message });
+  }
+  if (statements.size >= STATEMENTS_PER_CLIENT) {
+    const message = `a client may have at most ${STATEMENTS_PER_CLIENT} prepared statements`;
+    return failBatch(client, server, { code: LIMIT_EXCEEDED, message });
+  }
+  const body = new Reader(bytes, start + HEADER_BYTES, stop);
+  const name = body.string();
+  const taken = statements.get(name);
+  if (taken !== null) {
+    client.log("WARNING", `prepared statement '${decodeUtf8(taken.name)}' was already prepared`);
+    // The server raises the error, so that a syntax error or an aborted transaction still comes first.
+    lendName(server, taken.name, null);
+    server.send(bytes, start, stop);
+    server.ledger.push(Request.Parse);
+    return true;
+  }
+  const statement = internFor(
+    client,
+    server,
+    body.string(),
+    byteString(body.bytes(body.remaining)),
+  );
+  if (statement.scan.effects !== null && !lendNames(client, server, statement.scan.effects)) {
+    return false;
+  }
+  const handle = new Handle(name, statement);
+  statements.add(handle);
+  if (server.link.attempt !== null) server.link.attempt.prepared = handle;
+  if (server.core.settings.capture_statements) server.capture.prepared(statement.sql);
+  server.pool.stats.total.clientParses++;
+  // It is parsed even if the server has a copy: the tables may have changed since that was made.
+  prepareCopy(server, handle, () => statements.delete(handle));
+  return true;
+}
+
+/** Sends a Bind or Describe with the statement's name replaced. Returns its scan, or null to wait. */
+export function useNamed(
+  client: Client,
+  server: Server,
+  request: number,
+  bytes: Uint8Array,
+  start: number,
+  name: number,
+  nameEnd: number,
+  stop: number,
+  size: number,
+): Scan | null {
+  if (!namesAreCertain(client, server)) return null;
+  const handle = client.statements?.find(bytes, name, nameEnd) ?? null;
+  if (handle === null) {
+    if (!mayPassUnknown(client, server, request, byteString(bytes, name, nameEnd))) {
+      return client.closed ? null : PLAIN;
+    }
+  } else if (handle.typed) {
+    const { scan, sql } = handle.statement;
+    if (scan.effects !== null && !lendNames(client, server, scan.effects)) return null;
+    const copy = copyFor(client, server, handle);
+    if (copy === null) return client.stalled ? null : PLAIN;
+    const { header } = server;
+    header[0] = bytes[start];
+    writeInt32(header, 1, size - 1 - (nameEnd - name) + copy.nameBytes.length);
+    server.send(header);
+    server.send(bytes, start + HEADER_BYTES, name);
+    server.send(copy.nameBytes);
+    server.send(bytes, nameEnd, stop);
+    server.ledger.push(request);
+    if (request === Request.Bind) server.pool.stats.total.binds++;
+    if (server.core.settings.capture_statements) server.capture.prepared(sql);
+    return scan;
+  }
+  server.send(bytes, start, stop);
+  server.ledger.push(request);
+  return handle?.statement.scan ?? (server.mode === "transparent" ? PLAIN : UNREAD);
+}
+
+/** A name that the client never prepared is the server's to refuse, unless it is one of the pooler's. */
+function mayPassUnknown(
+  client: Client,
+  server: Server,
+  request: number,
+  name: ByteString,
+): boolean {
+  if (request === Request.Describe && server.mode === "statement") {
+    closeClient(client, "prepared statement did not exist");
+    return false;
+  }
+  if (!name.startsWith(COPY_PREFIX) && name !== SCRATCH) return true;
+  const message = `prepared statement "${decodeUtf8(name)}" does not exist`;
+  return !failBatch(client, server, { code: "26000", message });
+}
+
+export function closeNamed(client: Client, server: Server, name: ByteString): boolean {
+  if (!namesAreCertain(client, server)) return false;
+  const { statements } = client;
+  const handle = statements?.get(name) ?? null;
+  if (handle !== null) {
+    statements!.delete(handle);
+    server.link.changeBatch = server.ledger.batch;
+  }
+  // The server's copy stays for others. Closing the client's own name there gives the reply, in its place.
+  const lent = server.statements.borrowed.get(handle?.name ?? name);
+  server.statements.borrowed.delete(handle?.name ?? name);
+  server.send(close(Target.Statement, name.startsWith(COPY_PREFIX) ? SCRATCH : name));
+  server.ledger.push(Request.Close, {
+    settle(done) {
+      if (done || handle === null) return;
+      statements!.add(handle);
+      if (lent !== undefined) server.statements.borrowed.set(handle.name, lent);
+    },
+  });
+  return true;
+}
+
+/** Answers a Close from a client that has no server, and so no portal either. */
+export function closeWithoutServer(client: Client, body: Reader): void {
+  const target = body.byte();
+  const name = body.string();
+  if (target === Target.Statement) {
+    const handle = client.statements?.get(name);
+    if (name === "") client.unnamed = null;
+    else if (handle) client.statements!.delete(handle);
+  } else if (target !== Target.Portal) {
+    throw new ProtocolError(`invalid CLOSE message subtype ${target}`);
+  }
+  client.send(CLOSE_COMPLETE);
+}

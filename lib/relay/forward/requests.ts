@@ -1,0 +1,142 @@
+/** From a client to its server. */
+import type { Client } from "../../pool/client.ts";
+import type { Phase } from "../../pool/connection.ts";
+import type { Server } from "../../pool/server.ts";
+import { READY_IDLE } from "../../protocol/backend.ts";
+import { Frontend, HEADER_BYTES, Status, Target } from "../../protocol/codes.ts";
+import { ProtocolError, Reader } from "../../protocol/reader.ts";
+import { Request } from "../../session/ledger.ts";
+import { closeClient } from "../close.ts";
+import { acquire } from "../queue.ts";
+import { beginAttempt, recordRequest } from "../retry.ts";
+import { forgetSequences } from "../transparent/isolation.ts";
+import { suspectFunctionCall } from "../transparent/suspicion.ts";
+import { relayBind, relayClose, relayDescribe, relayExecute, relayParse } from "./extended.ts";
+import { consumeRequests, type RequestTaker } from "./framing.ts";
+import { closeGarbage } from "./hidden.ts";
+import { closeWithoutServer } from "./named.ts";
+import { relayQuery } from "./simple.ts";
+
+const TAKER: RequestTaker = { take };
+const PHASE: Phase<Client> = {
+  consume: (client, bytes, start, end) => consumeRequests(client, TAKER, bytes, start, end),
+};
+
+export function requestPhase(): Phase<Client> {
+  return PHASE;
+}
+
+function take(
+  client: Client,
+  bytes: Uint8Array,
+  start: number,
+  stop: number,
+  size: number,
+): boolean {
+  const type = bytes[start];
+  if (type === Frontend.Terminate) {
+    closeClient(client, "client close request", "goodbye");
+    return false;
+  }
+  if (type === Frontend.Query && client.core.settings.disable_pqexec) {
+    throw new ProtocolError("PQexec disallowed");
+  }
+  let server = client.server;
+  if (server === null) {
+    if (answerAlone(client, type, bytes, start, stop)) return !(client.passing = false);
+    server = acquire(client);
+    if (server === null) return false;
+  }
+  const { ledger, link } = server;
+  if (ledger.empty) {
+    // PostgreSQL would ignore these, and they would only keep the server from being released.
+    const ignored = ledger.skipping ? type !== Frontend.Sync : isCopyMessage(type);
+    if (ignored) return !(client.passing = false);
+    if (type !== Frontend.Flush) beginRequest(client, server);
+  }
+  if (!relay(client, server, type, bytes, start, stop, size)) return false;
+  server.pool.stats.total.received += stop - start;
+  link.torn = client.passing && stop - start < size;
+  if (link.attempt !== null) recordRequest(server, link.attempt, bytes, start, size);
+  return true;
+}
+
+/** Messages that need no server when the client has none. */
+function answerAlone(
+  client: Client,
+  type: number,
+  bytes: Uint8Array,
+  start: number,
+  stop: number,
+): boolean {
+  if (type === Frontend.Sync) client.send(READY_IDLE);
+  else if (type === Frontend.Close) {
+    const unfollowed = client.core.settings.max_prepared_statements === 0 &&
+      client.session === null;
+    if (unfollowed && bytes[start + HEADER_BYTES] === Target.Statement) return false;
+    closeWithoutServer(client, new Reader(bytes, start + HEADER_BYTES, stop));
+  } else return type === Frontend.Flush || isCopyMessage(type);
+  return true;
+}
+
+function isCopyMessage(type: number): boolean {
+  return type === Frontend.CopyData || type === Frontend.CopyDone || type === Frontend.CopyFail;
+}
+
+/** The server owes nothing, and is about to be sent something. */
+function beginRequest(client: Client, server: Server): void {
+  const { ledger, link, core } = server;
+  const { nowMs } = core.clock;
+  server.requestAtMs = nowMs;
+  const first = !link.used;
+  link.used = true;
+  link.needsReset = server.mode === "session" || core.settings.server_reset_query_always;
+  if (link.queryStartMs < 0) link.queryStartMs = nowMs;
+  if (link.transactionStartMs < 0) link.transactionStartMs = nowMs;
+  if (client.policy.retryCodes.length > 0 && ledger.settled && ledger.status === Status.Idle) {
+    beginAttempt(server);
+  }
+  if (first && !server.sequencesOwn && (server.pool.readsSequences || client.policy.strict)) {
+    forgetSequences(server);
+  }
+}
+
+function relay(
+  client: Client,
+  server: Server,
+  type: number,
+  bytes: Uint8Array,
+  start: number,
+  stop: number,
+  size: number,
+): boolean {
+  const { ledger } = server;
+  switch (type) {
+    case Frontend.Query:
+      return relayQuery(client, server, bytes, start, stop, size);
+    case Frontend.Parse:
+      return relayParse(client, server, bytes, start, stop, size);
+    case Frontend.Bind:
+      return relayBind(client, server, bytes, start, stop, size);
+    case Frontend.Describe:
+      return relayDescribe(client, server, bytes, start, stop, size);
+    case Frontend.Execute:
+      return relayExecute(client, server, bytes, start, stop, size);
+    case Frontend.Close:
+      return relayClose(client, server, bytes, start, stop, size);
+    case Frontend.Sync:
+      ledger.push(Request.Sync);
+      break;
+    case Frontend.FunctionCall:
+      closeGarbage(server);
+      if (server.mode === "transparent") suspectFunctionCall(server, bytes, start + HEADER_BYTES);
+      ledger.push(Request.Call);
+      break;
+    case Frontend.CopyDone:
+    case Frontend.CopyFail:
+      ledger.push(Request.CopyEnd);
+      break;
+  }
+  server.send(bytes, start, stop);
+  return true;
+}

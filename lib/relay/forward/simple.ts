@@ -1,0 +1,55 @@
+import type { Client } from "../../pool/client.ts";
+import type { Server } from "../../pool/server.ts";
+import { HEADER_BYTES } from "../../protocol/codes.ts";
+import { type Scan, UNREAD } from "../../session/effects.ts";
+import { Request } from "../../session/ledger.ts";
+import { scanSql } from "../../session/sql_scan.ts";
+import { WHOLE_MESSAGE_BYTES } from "../bounds.ts";
+import { noteEffects, suspectEverything } from "../transparent/suspicion.ts";
+import { closeGarbage } from "./hidden.ts";
+import { mayRunSteps, sendQueryWithSteps } from "./steps.ts";
+
+export function relayQuery(
+  client: Client,
+  server: Server,
+  bytes: Uint8Array,
+  start: number,
+  stop: number,
+  size: number,
+): boolean {
+  const { ledger, link } = server;
+  const text = start + HEADER_BYTES;
+  const readable = size <= WHOLE_MESSAGE_BYTES ||
+    (server.mode === "transparent" && stop - start === size);
+  const scan = readable ? scanSql(bytes, text, stop - 1, server.dialect) : UNREAD;
+  const effects = server.mode === "session" ? null : scan.effects;
+  if (effects !== null && !mayRunSteps(client, server, effects)) return false;
+
+  closeGarbage(server);
+  if (server.core.settings.capture_statements) {
+    server.capture.sql(bytes, text, Math.max(text, stop - 1));
+  }
+  link.portalScan = scan;
+  if (effects !== null) noteEffects(client, server, effects, null);
+  else if (!readable) suspectEverything(server);
+  if (effects !== null && effects.steps.length > 0) {
+    sendQueryWithSteps(client, server, scan, bytes, start, stop);
+  } else {
+    noteQuery(server, scan);
+    server.send(bytes, start, stop);
+    ledger.push(Request.Query);
+  }
+  return true;
+}
+
+/** Called just before a client's Query joins the ledger. */
+export function noteQuery(server: Server, scan: Scan): void {
+  noteTransactionControl(server, scan);
+  // A simple query destroys the unnamed statement.
+  server.link.unnamedBatch = server.ledger.batch;
+}
+
+export function noteTransactionControl({ link, ledger }: Server, scan: Scan): void {
+  if (scan.opens) link.openingBatch = ledger.batch;
+  if (scan.leaves !== "same") link.leavesOpen = scan.leaves === "open";
+}

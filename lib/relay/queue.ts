@@ -1,0 +1,151 @@
+/** Who gets a server, and when one is opened. */
+import type { Client } from "../pool/client.ts";
+import { evictable, serverLimitReached } from "../pool/limits.ts";
+import type { Pool } from "../pool/pool.ts";
+import type { Server } from "../pool/server.ts";
+import type { Problem } from "../protocol/backend.ts";
+import { rehome } from "./admission.ts";
+import { closeServer, noteError, rejectClient } from "./close.ts";
+import { assign } from "./link.ts";
+import { failIfHopeless } from "./outage.ts";
+import { refuseRequest } from "./refusal.ts";
+import { checkServer } from "./release.ts";
+import { openReplicationServer, openServer } from "./server_login.ts";
+
+/** How many idle servers are looked at for one that already suits the client. */
+const LOOK_AHEAD = 8;
+
+/** A server for the client's next request, or null if the client has been stalled or refused. */
+export function acquire(client: Client): Server | null {
+  if (client.misplaced) rehome(client);
+  if (client.closed) return null;
+  const pool = client.pool!;
+  if (pool.waiting.length === 0 && !pool.paused && client.core.shutdown !== "wait_for_servers") {
+    const server = idleServerFor(client, pool);
+    if (server !== null) return assign(client, server) ? server : null;
+  }
+  enqueue(client);
+  return null;
+}
+
+export function enqueue(client: Client): void {
+  const { core } = client;
+  const pool = client.pool!;
+  if (core.shutdown === "wait_for_servers") {
+    return rejectClient(client, "server shutting down", "shutdown");
+  }
+  client.state = "waiting";
+  client.waitingSinceMs = core.clock.nowMs;
+  client.priority = Math.min(client.policy.priority, client.priorityLimit);
+  client.toldOfWait = false;
+  client.stall();
+  pool.waiting.push(client);
+  pool.schedule();
+  if (pool.outage !== null) failIfHopeless(client, pool, pool.outage);
+}
+
+export function leaveQueue(client: Client): void {
+  if (client.state !== "waiting") return;
+  const pool = client.pool!;
+  pool.waiting.remove(client);
+  if (client.errand !== null) pool.unwelcomed.delete(client);
+  client.errand = null;
+  client.state = "idle";
+}
+
+/** Ends a client's wait with an error, which it outlives under `client_connection_recovery`. */
+export function failWaiter(client: Client, problem: Problem, countedAs: string): void {
+  if (!client.policy.recoversClients || client.core.loggingIn.has(client)) {
+    return rejectClient(client, problem, countedAs);
+  }
+  leaveQueue(client);
+  noteError(client, problem, countedAs);
+  client.pool!.recovery.clientErrors++;
+  refuseRequest(client, problem);
+}
+
+/** Gives a waiting client a server. */
+export function grant(client: Client, server: Server): void {
+  const { errand } = client;
+  const waitedMs = client.core.clock.nowMs - client.waitingSinceMs;
+  leaveQueue(client);
+  if (errand === null) {
+    if (assign(client, server, waitedMs)) client.wake();
+    return;
+  }
+  server.moveTo("active");
+  server.client = client;
+  client.server = server;
+  client.state = "active";
+  errand(server);
+}
+
+/** Does what can be done for a pool's waiters. */
+export function serve(pool: Pool): void {
+  if (pool.removed || pool.paused) return;
+  const { servers, waiting } = pool;
+  for (;;) {
+    const client = waiting.next(pool.core.settings.priority_aging);
+    if (client === null) break;
+    if (client.replication !== "none") return serveReplication(pool, client);
+    const server = idleServerFor(client, pool);
+    if (server !== null) grant(client, server);
+    // Those under test will soon be free, and there are enough of them.
+    else if (servers.tested.length >= waiting.length) return;
+    else if (servers.used.last !== null) checkServer(servers.used.last);
+    else return void (mayOpen(pool, true) && openServer(pool));
+  }
+  if (pool.outage?.down && mayOpen(pool, false)) openServer(pool);
+}
+
+/** A replication client cannot use an ordinary server, so one may have to make way. */
+function serveReplication(pool: Pool, client: Client): void {
+  if (client.server !== null) return;
+  const { size } = pool.policy;
+  const unused = pool.servers.idle.first ?? pool.servers.used.first;
+  if (size > 0 && pool.serverCount >= size && unused !== null) closeServer(unused, "evicted");
+  if (mayOpen(pool, true)) openReplicationServer(pool, client);
+}
+
+/** Whether the limits allow one more server now. For a waiter, others' idle servers are evicted. */
+export function mayOpen(pool: Pool, forWaiter: boolean): boolean {
+  const { core, policy } = pool;
+  if (pool.servers.login.length > 0 || core.clock.nowMs < pool.retryAtMs) return false;
+  const fromReserve = policy.size > 0 && pool.serverCount >= policy.size;
+  if (fromReserve) {
+    const timeoutMs = core.settings.reserve_pool_timeout;
+    const overdue = timeoutMs > 0 && core.clock.nowMs - pool.waiting.oldestSinceMs >= timeoutMs;
+    if (!overdue || pool.serverCount >= policy.size + policy.reserveSize) return false;
+  }
+  for (let limit = serverLimitReached(pool); limit !== null; limit = serverLimitReached(pool)) {
+    if (!forWaiter) return false;
+    const victim = evictable(limit.pools.values());
+    if (victim === null) {
+      limit.starved.add(pool);
+      return false;
+    }
+    closeServer(victim, "evicted");
+  }
+  if (fromReserve) pool.waiting.next(0)?.log("WARNING", "taking connection from reserve_pool");
+  return true;
+}
+
+function idleServerFor(client: Client, pool: Pool): Server | null {
+  const { idle } = pool.servers;
+  if (client.core.settings.server_round_robin) return idle.first;
+  const newest = idle.last;
+  if (newest === null || newest.id === client.lastServerId || client.errand !== null) return newest;
+  // In transparent mode, what lives on the server alone survives only if the client goes back to it.
+  const goesBack = pool.readsSequences || newest.tainted;
+  let suited: Server | null = null;
+  for (
+    let s: Server | null = newest, seen = 0;
+    s !== null && seen < LOOK_AHEAD;
+    s = s.previous, seen++
+  ) {
+    if (s.id === client.lastServerId && goesBack) return s;
+    if (suited === null && s.parameters?.equals(client.parameters)) suited = s;
+    if (suited !== null && !goesBack) break;
+  }
+  return suited ?? newest;
+}

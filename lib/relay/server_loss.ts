@@ -1,0 +1,72 @@
+/** What a client is told when its server goes. */
+import type { Client } from "../pool/client.ts";
+import type { Server } from "../pool/server.ts";
+import { errorResponse, type Problem, READY_FAILED, READY_IDLE } from "../protocol/backend.ts";
+import { Status } from "../protocol/codes.ts";
+import { HIDDEN, kindOf, Request } from "../session/ledger.ts";
+import { noteError, rejectClient } from "./close.ts";
+import { detach } from "./link.ts";
+import { Refusal } from "./refusal.ts";
+import { endAttempt } from "./retry.ts";
+
+/** A request that kills every server that it is meant for is not tried for ever. */
+const SERVERS_TRIED = 5;
+const CONNECTION_FAILURE = "08006";
+
+export function serverLost(client: Client, server: Server, problem: Problem): void {
+  const { ledger, link } = server;
+  if (client.core.loggingIn.has(client)) return rejectClient(client, problem, "server_lost");
+  endAttempt(server);
+  const stateLost = link.used && (server.mode === "session" || link.suspicion !== null) ||
+    client.replication !== "none" || (client.session?.pins.length ?? 0) > 0;
+  const midMessage = server.remaining > 0 && server.passing;
+  if (stateLost || midMessage) return rejectClient(client, problem, "server_lost");
+
+  const untouched = !link.used || (ledger.settled && ledger.status === Status.Idle && !link.torn);
+  if (untouched && ++client.serversLost < SERVERS_TRIED) {
+    detach(server);
+    if (link.owesReady) client.send(READY_IDLE);
+    return client.wake();
+  }
+  if (untouched || !client.policy.recoversClients) {
+    return rejectClient(client, problem, "server_lost");
+  }
+  detach(server);
+  client.passing = false;
+  noteError(client, problem, "server_lost");
+  server.pool.recovery.clientErrors++;
+  answerOutstanding(client, server, { ...problem, code: problem.code ?? CONNECTION_FAILURE });
+}
+
+/** Fails each batch that the server still owed, as PostgreSQL would had each met an error. */
+function answerOutstanding(client: Client, { ledger, link }: Server, problem: Problem): void {
+  const requests = ledger.requests().filter((request) => (request & HIDDEN) === 0).map(kindOf);
+  // Syncs sent into a COPY are owed nothing.
+  const copyEnd = requests.indexOf(Request.CopyEnd);
+  const swallowed = (kind: number, index: number) =>
+    ledger.copyingIn && kind === Request.Sync && (copyEnd < 0 || index < copyEnd);
+  const aborted = link.leavesOpen || (ledger.status !== Status.Idle && (ledger.open || link.erred));
+  const detail =
+    "The server connection was lost. A COMMIT that was under way may have taken effect.";
+  const error = errorResponse("ERROR", { ...problem, detail });
+  let erred = link.erred;
+  let unfinished = false;
+  requests.forEach((kind, index) => {
+    if (kind <= Request.CopyEnd || swallowed(kind, index)) return;
+    if (!erred) client.send(error);
+    // An error in an extended message discards the simple queries behind it too.
+    unfinished = kind < Request.Query || (unfinished && kind !== Request.Sync);
+    erred = unfinished;
+    if (!unfinished) client.send(aborted ? READY_FAILED : READY_IDLE);
+  });
+  unfinished ||= ledger.open;
+  if (unfinished && !erred) client.send(error);
+  // A client that was idle in its transaction hears of the loss at its next statement.
+  const untold = requests.length === 0 && !unfinished && ledger.status !== Status.Failed
+    ? problem
+    : null;
+  if (unfinished || aborted) {
+    client.phase = new Refusal(unfinished ? "skipping" : "listening", aborted, untold);
+  }
+  client.wake();
+}
