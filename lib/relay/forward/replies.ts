@@ -181,7 +181,6 @@ function takeError(server: Server, bytes: Uint8Array, start: number, end: number
     return false;
   }
   const { head, headNote } = ledger;
-  if (headNote instanceof UnnamedStatement) forgetUnnamed(server.client, server);
   if (error.code === "26000" && head === Request.Bind && error.message.includes(COPY_PREFIX)) {
     // Something out of sight has deallocated the pooler's statements.
     for (const copy of statements.all()) {
@@ -191,6 +190,7 @@ function takeError(server: Server, bytes: Uint8Array, start: number, end: number
   }
   const shown = headNote?.see?.(Backend.ErrorResponse, bytes, start, end) !== true &&
     (head & SILENT) !== SILENT;
+  if (headNote instanceof UnnamedStatement) forgetUnnamed(server.client, server);
   link.freshCopy = null;
   link.erred ||= shown;
   ledger.error();
