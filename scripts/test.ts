@@ -6,7 +6,7 @@ import { parseArgs } from "node:util";
 import { availableEngines, ENGINES } from "../tests/support/engines.ts";
 import { projectRoot } from "../tests/support/pooler_process.ts";
 import { startPostgres } from "../tests/support/postgres.ts";
-import { run, runOk } from "../tests/support/programs.ts";
+import { runOk } from "../tests/support/programs.ts";
 
 const USAGE = `Usage: deno task test [options] [file or folder ...]
 
@@ -20,7 +20,7 @@ const USAGE = `Usage: deno task test [options] [file or folder ...]
   --postgres DIR            use the PostgreSQL whose initdb is in DIR, not the embedded one
   --no-skip                 count a skipped test as failed`;
 
-const FILE_TIMEOUT_MS = 300_000;
+const FILE_TIMEOUT_MS = 180_000;
 const CONFIG = `${projectRoot}/tests/deno.json`;
 
 interface Job {
@@ -87,25 +87,50 @@ function plan(): Job[] {
   });
 }
 
+function endGroup(pid: number): void {
+  try {
+    Deno.kill(-pid, "SIGTERM");
+  } catch {
+    // Nothing of it is left.
+  }
+}
+
+/** In a process group of its own, so that a file that hangs or crashes leaves no pooler behind. */
+async function runInGroup(args: string[], env: Record<string, string>) {
+  const child = new Deno.Command(Deno.execPath(), {
+    args,
+    env,
+    cwd: projectRoot,
+    detached: true,
+    stdin: "null",
+    stdout: "piped",
+    stderr: "piped",
+  }).spawn();
+  groups.add(child.pid);
+  const timer = setTimeout(endGroup, FILE_TIMEOUT_MS, child.pid);
+  const texts = [child.stdout, child.stderr].map((stream) => new Response(stream).text());
+  const { code } = await child.status;
+  clearTimeout(timer);
+  endGroup(child.pid);
+  groups.delete(child.pid);
+  return { code, output: (await Promise.all(texts)).join("") };
+}
+
 async function runJob({ file, engine, executable }: Job): Promise<void> {
   const startMs = performance.now();
   const filter = flags.filter ? ["--filter", flags.filter] : [];
   const args = ["test", "-A", "--no-check", "-c", CONFIG, ...filter, file];
-  const { code, stdout, stderr } = await run(Deno.execPath(), args, {
-    cwd: projectRoot,
-    timeoutMs: FILE_TIMEOUT_MS,
-    env: {
-      NO_COLOR: "1",
-      TEST_ENGINE: engine ?? "",
-      TEST_EXECUTABLE: executable ?? "",
-      TEST_LOG: flags.verbose.length > 1 ? "1" : "",
-    },
+  const { code, output } = await runInGroup(args, {
+    NO_COLOR: "1",
+    TEST_ENGINE: engine ?? "",
+    TEST_EXECUTABLE: executable ?? "",
+    TEST_LOG: flags.verbose.length > 1 ? "1" : "",
   });
-  const summary = stdout.match(/^(ok|FAILED) \| \d+ passed.*$/gm)?.at(-1) ?? "";
+  const summary = output.match(/^(ok|FAILED) \| \d+ passed.*$/gm)?.at(-1) ?? "";
   const count = (word: string) => Number(summary.match(`(\\d+) ${word}`)?.[1] ?? 0);
   // A file that crashes, hangs or fails to load has no count of its own.
   const failed = Math.max(count("failed"), code === 0 && summary ? 0 : 1);
-  const skips = stdout.match(/^.* \.\.\. ignored/gm) ?? [];
+  const skips = output.match(/^.* \.\.\. ignored/gm) ?? [];
   totals.passed += count("passed");
   totals.failed += failed;
   totals.skipped += skips.length;
@@ -113,7 +138,7 @@ async function runJob({ file, engine, executable }: Job): Promise<void> {
   const target = [engine, executable && "executable"].filter(Boolean).join(", ");
   const label = target ? `${file} [${target}]` : file;
   const seconds = ((performance.now() - startMs) / 1000).toFixed(1);
-  if (failed || flags.verbose.length > 0) console.log(stdout + stderr);
+  if (failed || flags.verbose.length > 0) console.log(output);
   if (failed) failures.push(label);
   console.log(`${failed ? "FAIL" : "ok  "} ${label}: ${count("passed")} passed in ${seconds} s`);
   for (const skip of skips) console.log(`     skipped: ${skip.replace(" ... ignored", "").trim()}`);
@@ -130,6 +155,13 @@ if (flags.postgres) Deno.env.set("TEST_POSTGRES_BIN", existing(flags.postgres));
 const jobs = plan();
 const totals = { passed: 0, failed: 0, skipped: 0 };
 const failures: string[] = [];
+const groups = new Set<number>();
+for (const signal of ["SIGINT", "SIGTERM"] as const) {
+  Deno.addSignalListener(signal, () => {
+    groups.forEach(endGroup);
+    Deno.exit(130);
+  });
+}
 
 // Downloads happen here, once, rather than inside some test's time limit.
 if (paths.length === 0) {

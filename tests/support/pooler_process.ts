@@ -51,7 +51,7 @@ export class PoolerProcess {
   status?: Deno.CommandStatus;
   readonly pid: number;
   #child: Deno.ChildProcess;
-  #ended: Promise<Deno.CommandStatus>;
+  readonly ended: Promise<Deno.CommandStatus>;
   #output: Promise<unknown>;
 
   constructor(args: string[], options: SpawnOptions = {}) {
@@ -74,7 +74,7 @@ export class PoolerProcess {
         if (Deno.env.get("TEST_LOG")) Deno.stderr.writeSync(new TextEncoder().encode(text));
       }
     }));
-    this.#ended = this.#child.status.then(async (status) => {
+    this.ended = this.#child.status.then(async (status) => {
       running.delete(this);
       // A daemon's child may keep the pipes open for good.
       await within("the last output", this.#output, 1000).catch(() => {});
@@ -102,7 +102,7 @@ export class PoolerProcess {
 
   /** Waits for the process to end by itself. */
   exited(): Promise<Deno.CommandStatus> {
-    return within(() => `the process to exit:\n${this.log.slice(-4000)}`, this.#ended);
+    return within(() => `the process to exit:\n${this.log.slice(-4000)}`, this.ended);
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
