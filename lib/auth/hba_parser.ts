@@ -37,6 +37,9 @@ export function parseHba(file: TextFile, include: Include): ParsedHba {
     else if (line.rejects) throw new LineFault(`${line.unsupported} is not supported`);
     else warnings.push(`${place}: line skipped: ${line.unsupported} is not supported`);
   });
+  if (rules.length + errors.length + warnings.length === 0) {
+    warnings.push(`${file.path}: has no rules, so every login is refused`);
+  }
   return { rules, errors, warnings };
 }
 

@@ -139,6 +139,10 @@ Deno.test("a granting line that only PostgreSQL can honour is skipped with a war
   assert.equal(warnings.filter((line) => /^hba:\d: line skipped/.test(line)).length, lines.length);
 });
 
+Deno.test("a file with no rules is warned of", () => {
+  assert.deepEqual(parse("# none\n").warnings, ["hba: has no rules, so every login is refused"]);
+});
+
 Deno.test("an ident map allows the pairs that it lists", () => {
   const { maps, errors, warnings } = parseIdent({
     path: "ident",
@@ -173,7 +177,7 @@ Deno.test("arbitrary lines each give a rule, a warning or an error", () => {
   const line = fc.tuple(fc.constantFrom("local", "host"), fc.array(word, { maxLength: 6 }))
     .map((words) => words.flat().join(" "));
   fc.assert(
-    fc.property(fc.array(line), (lines) => {
+    fc.property(fc.array(line, { minLength: 1 }), (lines) => {
       const text = lines.join("\n");
       const { rules, errors, warnings } = parse(text, { f: text });
       assert.equal(rules.length + errors.length + warnings.length, lines.length);
