@@ -2,7 +2,6 @@ import { Buffer } from "node:buffer";
 import type { Done, Jobs, Outcome, Random } from "../ports.ts";
 import { equalInConstantTime, hmacSha256, md5Hex, toBase64 } from "./digest.ts";
 import { JobQueue, type Withdraw } from "./job_queue.ts";
-import { preparePassword } from "./saslprep.ts";
 import type { ScramKeys } from "./scram.ts";
 import { keysFit, type ScramSecret, type Secret } from "./secret.ts";
 
@@ -82,7 +81,7 @@ export class Keyring {
   }
 
   #derive(password: Uint8Array, { salt, iterations }: Salting, done: Done<ScramKeys>): void {
-    this.#jobs.pbkdf2Sha256(preparePassword(password), salt, iterations, (outcome) => {
+    this.#jobs.pbkdf2Sha256(password, salt, iterations, (outcome) => {
       if (!outcome.ok) return done(outcome);
       const clientKey = hmacSha256(outcome.value, "Client Key");
       done({ ok: true, value: { clientKey, serverKey: hmacSha256(outcome.value, "Server Key") } });

@@ -145,7 +145,7 @@ export class Authentication implements Phase<Client>, Candidate {
     if (client.closed) return;
     if (detail !== undefined) client.log("LOG", `login refused: ${detail}`);
     const code = this.#askedPassword ? INVALID_PASSWORD : INVALID_AUTHORIZATION;
-    rejectClient(client, { message: reason, code }, reason);
+    rejectClient(client, { message: reason, code }, "authentication_failed");
   }
 
   #isOwnUid(): boolean {

@@ -9,7 +9,7 @@ import { clientLimitReached, countClient, forgetIfUnused } from "../../pool/limi
 import type { Pool } from "../../pool/pool.ts";
 import { admit } from "../admission.ts";
 import { rejectClient } from "../close.ts";
-import { applyParameters } from "./parameters.ts";
+import { acceptParameters } from "./parameters.ts";
 import type { StartupPacket } from "./startup_packet.ts";
 
 /** What is known of the user named in `client.userName`. */
@@ -33,22 +33,26 @@ export function entryOf(core: Core, name: string): DatabaseEntry | undefined {
 
 export function refuseForConfig(client: Client, fault: string): void {
   client.log("ERROR", fault);
-  rejectClient(client, "bouncer config error");
+  rejectClient(client, "bouncer config error", "auth_config");
 }
 
 /** The console stays open to a full or stopping pooler. Returns whether the client was refused. */
 export function refuseIfNoRoom(client: Client): boolean {
   const { shutdown, clients, settings } = client.core;
   if (client.databaseName === CONSOLE) return false;
-  if (shutdown !== "none") rejectClient(client, "pooler is shutting down");
+  if (shutdown !== "none") refuseAsStopping(client);
   else if (clients.size > settings.max_client_conn) {
-    refuseAsFull(client, "no more connections allowed (max_client_conn)");
+    refuseAsFull(client, "no more connections allowed (max_client_conn)", "max_client_conn");
   }
   return client.closed;
 }
 
-function refuseAsFull(client: Client, message: string): void {
-  rejectClient(client, { message, code: TOO_MANY_CONNECTIONS }, message);
+function refuseAsStopping(client: Client): void {
+  rejectClient(client, "pooler is shutting down", "shutdown");
+}
+
+function refuseAsFull(client: Client, message: string, limit: string): void {
+  rejectClient(client, { message, code: TOO_MANY_CONNECTIONS }, limit);
 }
 
 export function enter(
@@ -62,22 +66,22 @@ export function enter(
   if (name === CONSOLE) {
     const admin = identity.ownUid || settings.admin_users.includes(userName);
     if (!admin && !settings.stats_users.includes(userName) && settings.auth_type !== "any") {
-      return rejectClient(client, "not allowed");
+      return rejectClient(client, "not allowed", "authentication_failed");
     }
-    if (!applyParameters(client, packet, settings.pool_mode)) return;
+    if (!acceptParameters(client, packet, settings.pool_mode)) return;
     if (!takePlace(client, core.console, admin)) return;
     return enterConsole(client, identity.ownUid ? "admin" : "by-list");
   }
 
-  if (core.shutdown !== "none") return rejectClient(client, "pooler is shutting down");
+  if (core.shutdown !== "none") return refuseAsStopping(client);
   const database = core.database(name);
   if (database === null) {
     if (settings.log_connections) client.log("LOG", `login failed: db=${name} user=${userName}`);
     const problem = { message: `no such database: ${name}`, code: NO_SUCH_DATABASE };
-    return rejectClient(client, problem, "no such database");
+    return rejectClient(client, problem, "no_such_database");
   }
   if (database.disabled) {
-    return rejectClient(client, `database "${name}" is disabled`, "database is disabled");
+    return rejectClient(client, `database "${name}" is disabled`, "database_disabled");
   }
   const forcedUser = database.entry.user;
   if (settings.auth_type === "any") {
@@ -89,7 +93,7 @@ export function enter(
   }
   if (!takePlace(client, database, false)) return;
   const pool = core.pool(database, forcedUser ?? userName);
-  if (!applyParameters(client, packet, pool.policyFor(client.user).mode)) return;
+  if (!acceptParameters(client, packet, pool.policyFor(client.user).mode)) return;
   if (pool.user.name === userName) shareCredentials(pool, identity);
   admit(client, pool);
 }
@@ -101,7 +105,7 @@ function takePlace(client: Client, database: Database, exempt: boolean): boolean
   if (limit === null) countClient(client, database, user);
   else {
     forgetIfUnused(client.core.users, user);
-    refuseAsFull(client, `client connections exceeded (${limit})`);
+    refuseAsFull(client, `client connections exceeded (${limit})`, limit);
   }
   return limit === null;
 }

@@ -47,7 +47,9 @@ export class Logins {
     const timeoutMs = settings.client_login_timeout || Infinity;
     for (const client of loggingIn) {
       if (clock.nowMs - client.connectedAtMs < timeoutMs) break;
-      if (client.state === "login") rejectClient(client, "client_login_timeout");
+      if (client.state === "login") {
+        rejectClient(client, "client_login_timeout", "client_login_timeout");
+      }
     }
     for (const [client, withdraw] of this.#checks.pending) {
       if (!client.closed) continue;

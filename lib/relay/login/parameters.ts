@@ -1,7 +1,6 @@
 /** Decides which of a client's startup parameters apply. */
 import type { PoolMode } from "../../config/config.ts";
 import type { Client } from "../../pool/client.ts";
-import { formatEndpoint } from "../../pool/connection.ts";
 import { type ByteString, decodeUtf8, lowerAscii } from "../../util/bytes.ts";
 import { rejectClient } from "../close.ts";
 import { type Parameter, readOptions, type StartupPacket } from "./startup_packet.ts";
@@ -11,14 +10,14 @@ const BAD_SWITCH =
   "unsupported options startup parameter: only '-c config=val' and '--config=val' are allowed";
 
 /** Sets `client.startup` and its priority. Returns false, having refused it, if one cannot apply. */
-export function applyParameters(client: Client, packet: StartupPacket, mode: PoolMode): boolean {
+export function acceptParameters(client: Client, packet: StartupPacket, mode: PoolMode): boolean {
   const { tracked, settings } = client.core;
   const ignored = settings.ignore_startup_parameters.map(lowerAscii);
   const startup = new Map<ByteString, ByteString>();
 
   function refuse(reason: string, subject?: ByteString): false {
     const message = subject === undefined ? reason : `${reason}: ${decodeUtf8(subject)}`;
-    rejectClient(client, message, reason);
+    rejectClient(client, message, "startup_parameter");
     return false;
   }
 
@@ -41,16 +40,6 @@ export function applyParameters(client: Client, packet: StartupPacket, mode: Poo
   if (!switches.every((setting) => take(setting, true))) return false;
   if (!packet.parameters.every((parameter) => take(parameter, false))) return false;
   if (packet.replication !== null && packet.options !== "") startup.set("options", packet.options);
-  if (settings.application_name_add_host) {
-    const name = startup.get("application_name") ?? "app";
-    startup.set("application_name", `${name} - ${origin(client)}`);
-  }
   client.startup = startup;
   return true;
-}
-
-function origin(client: Client): string {
-  if (client.remote.kind === "tcp") return formatEndpoint(client.remote);
-  const pid = client.socket!.peerCredentials()?.pid;
-  return `unix${pid === undefined ? "" : `(${pid})`}:${client.core.settings.listen_port}`;
 }

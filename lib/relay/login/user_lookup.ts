@@ -35,7 +35,7 @@ export function lookUpUser(client: Client, packet: StartupPacket, found: Found):
   }
   if (database.disabled) {
     const reason = `authentication database "${name}" is disabled`;
-    return rejectClient(client, reason, "authentication database is disabled");
+    return rejectClient(client, reason, "database_disabled");
   }
   const sql = entry.auth_query ?? core.settings.auth_query;
   runAuthQuery(client, core.pool(database, authUser), sql, packet.user, (outcome) => {
