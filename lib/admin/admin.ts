@@ -37,7 +37,7 @@ export class Admin {
   }
 
   /** Takes a client that has logged in. `admin` is for the process's own system user alone. */
-  enter(client: Client, access: "admin" | "stats" | "by-list"): void {
+  enter(client: Client, access: "admin" | "by-list"): void {
     const session = new ConsoleSession(client, this.#host, access === "admin");
     greet(client, Object.entries(GREETING), session);
   }

@@ -65,5 +65,5 @@ export const DNS_HOSTS: StateTable = {
 
 export const DNS_ZONES: StateTable = {
   columns: columns("zonename serial:int8 count:int4"),
-  rows: ({ dns }) => dns.zones().map((zone) => [zone.name, zone.serial, zone.count]),
+  rows: ({ dns }) => dns.zones().map((zone) => [zone.name, zone.serial, zone.hostCount]),
 };

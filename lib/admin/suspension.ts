@@ -11,6 +11,10 @@ const LOGIN_GRACE_MS = 1000;
 /** Whether a server, and its client if it has one, may stop where they are. */
 export type MayStop = (server: Server) => boolean;
 
+export function betweenTransactions({ ledger }: Server): boolean {
+  return ledger.settled && ledger.status === Status.Idle;
+}
+
 function setFrozen(connection: Connection | null, frozen: boolean): void {
   if (connection === null || connection.frozen === frozen) return;
   connection.frozen = frozen;
@@ -47,8 +51,8 @@ export class Suspension {
     const runningOn = new Set(servers.filter((server) => !this.#mayStop(server)));
     const overdue = elapsedMs >= core.settings.suspend_timeout;
     for (const server of servers) {
-      // One that must run on may be waiting for a lock that an open transaction holds.
-      const inTheWay = runningOn.size > 0 && !overdue && server.ledger.status !== Status.Idle;
+      // One that must run on may be waiting for a lock that another's transaction holds.
+      const inTheWay = runningOn.size > 0 && !overdue && !betweenTransactions(server);
       setFrozen(server, !runningOn.has(server) && !inTheWay);
     }
     const clients = this.#clients();
