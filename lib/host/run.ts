@@ -69,10 +69,10 @@ function prepareProcess(files: ConfigFiles, commandLine: CommandLine, log: Logge
   if (commandLine.daemon && settings.logfile === "" && !settings.syslog) {
     throw new StartupError("daemon needs logfile or syslog configured");
   }
-  if (settings.user !== "") switchUser(settings.user);
+  const unreadable = settings.user === "" ? [] : switchUser(settings.user);
   const fault = log.configure(settings);
   if (fault !== null) throw new StartupError(fault);
-  for (const warning of warnings) log.write("WARNING", warning);
+  for (const warning of [...warnings, ...unreadable]) log.write("WARNING", warning);
   if (currentUid() === 0) {
     log.write("LOG", "running as root; set user, or pass -u, to give that up");
   }

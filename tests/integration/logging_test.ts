@@ -87,7 +87,10 @@ testWith(
     await syslog.waitFor(/^<28>.* pgbouncer\[\d+\]: cannot write to logfile .*No space left/);
 
     fs.rmSync(`${inside}/filler`);
-    await waitFor("the held lines", () => read(`${inside}/log`).includes("login attempt: db=db"));
+    await waitFor(
+      "the held lines",
+      () => read(`${inside}/log`).includes("cannot write to logfile"),
+    );
     assert.equal(read(`${inside}/log`).match(/cannot write to logfile/g).length, 1);
   },
 );

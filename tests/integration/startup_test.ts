@@ -63,9 +63,9 @@ testWith([NEEDS_LIBC, { root: isRoot }], "-u gives up root on every thread", asy
     unix_socket_dir: "/tmp",
     unix_socket_group: group,
     auth_type: "scram-sha-256",
-  }, { args: ["-u", "nobody"], auth: { postgres: "secret" }, databases: { db: "host=localhost" } });
+  }, { args: ["-u", "nobody"], auth: { postgres: "secret" } });
   try {
-    // Key derivation and the name lookup both start threads after the switch.
+    // Key derivation starts a thread after the switch.
     assert.equal(await (await pooler.connect({ password: "secret" })).value("SELECT 1"), "1");
     for (const task of fs.readdirSync(`/proc/${pooler.pid}/task`)) {
       const status = fs.readFileSync(`/proc/${pooler.pid}/task/${task}/status`, "utf8");

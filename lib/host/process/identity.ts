@@ -1,5 +1,6 @@
+import fs from "node:fs";
 import process from "node:process";
-import { cString, ffi, type Pointer } from "../runtime/ffi.ts";
+import { cString, ffi, type Pointer, runtimeName } from "../runtime/ffi.ts";
 import { errorText, hasLibc, lazyLibc } from "../runtime/libc.ts";
 import { StartupError } from "../system_error.ts";
 
@@ -25,16 +26,23 @@ export function currentUid(): number {
   return process.getuid?.() ?? -1;
 }
 
-/** Takes on the user's id and groups for good, on every thread. */
-export function switchUser(name: string): void {
+/** Takes on the user's id and groups for good, on every thread. Returns warnings. */
+export function switchUser(name: string): string[] {
   requireLibc("switching user");
   const record = libc().getpwnam(cString(name));
   if (!record) throw new StartupError(`cannot switch to user '${name}': no such user`);
   const [uid, gid] = idsAt(record);
-  if (uid === currentUid()) return;
+  if (uid === currentUid()) return [];
+  const code = runtimeName === "deno" ? [import.meta.url, import.meta.resolve("dns-packet")] : [];
   if (libc().initgroups(cString(name), gid) || libc().setgid(gid) || libc().setuid(uid)) {
     throw new StartupError(`cannot switch to user '${name}': ${errorText()}`);
   }
+  // Helper threads load their code when first needed, which is after the switch.
+  const unreadable = code.filter((url) => url.startsWith("file:") && !fs.existsSync(new URL(url)));
+  return unreadable.map((url) =>
+    `user '${name}' cannot read ${url}, so DNS and LDAP may fail to load: ` +
+    "keep the source and DENO_DIR where that user can read them, or use the executable"
+  );
 }
 
 /** Takes a group's name or number. */
