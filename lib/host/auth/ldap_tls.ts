@@ -1,4 +1,5 @@
 /** How to trust an LDAP server, from OpenLDAP's own files and variables: see ldap.conf(5). */
+import { Buffer } from "node:buffer";
 import { readdir, readFile } from "node:fs/promises";
 import { join } from "node:path";
 import process from "node:process";
@@ -56,7 +57,7 @@ export async function ldapTlsOptions(): Promise<ConnectionOptions> {
 
 function checkIdentity(host: string, peer: PeerCertificate): Error | undefined {
   // Deno does not check that whoever shows a version 1 certificate holds its key.
-  if (runtimeName === "deno" && new Certificate(peer.raw).version !== 3) {
+  if (runtimeName === "deno" && new Certificate(Buffer.from(peer.raw)).version !== 3) {
     return new Error("its certificate must be X.509 version 3");
   }
   return checkServerIdentity(host, peer);

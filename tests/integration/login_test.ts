@@ -1,0 +1,331 @@
+import assert from "node:assert/strict";
+import { Buffer } from "node:buffer";
+import { createHash } from "node:crypto";
+import { userInfo } from "node:os";
+import { Certificates } from "../support/certificates.ts";
+import {
+  engine,
+  md5Secret,
+  msg,
+  runOk,
+  scramSecret,
+  startPooler,
+  testWith,
+} from "../support/mod.ts";
+
+const FORCED = { db: "user=postgres" };
+const USERS = {
+  plain: "pässword",
+  hashed: md5Secret("hashed", "pässword"),
+  salted: scramSecret("pässword"),
+  blank: "",
+};
+
+function tlsSettings(certificate) {
+  return {
+    client_tls_sslmode: "allow",
+    client_tls_cert_file: certificate.certFile,
+    client_tls_key_file: certificate.keyFile,
+  };
+}
+
+Deno.test("passwords are asked for as auth_type says, and strangers look like wrong ones", async () => {
+  await using pooler = await startPooler({}, { auth: USERS, databases: FORCED });
+  const [CLEAR, MD5, SCRAM] = [[3, 0], [5, 0], [10, 11, 12, 0]];
+  const expected = {
+    plain: { plain: CLEAR, hashed: CLEAR, salted: CLEAR },
+    md5: { plain: MD5, hashed: MD5, salted: SCRAM },
+    "scram-sha-256": { plain: SCRAM, salted: SCRAM },
+  };
+  const refusal = (options) => pooler.connect(options).then(() => "admitted", (e) => e.message);
+  for (const [auth_type, users] of Object.entries(expected)) {
+    await pooler.reload({ auth_type });
+    for (const [user, requests] of Object.entries(users)) {
+      const client = await pooler.connect({ user, password: "pässword" });
+      assert.deepEqual(client.authentications, requests);
+      assert.equal(await client.value("SELECT 1"), "1");
+      assert.match(await refusal({ user, password: "password" }), /authentication failed/);
+    }
+    const wrong = await refusal({ user: "plain", password: "x" });
+    assert.equal(await refusal({ user: "stranger", password: "x" }), wrong);
+    assert.equal(await refusal({ user: "blank", password: "x" }), wrong);
+    assert.equal(await refusal({ user: "plain", password: "x", database: "none" }), wrong);
+    assert.notEqual(await refusal({ user: "blank", password: "" }), "admitted");
+    const lost = await refusal({ user: "plain", password: "pässword", database: "none" });
+    assert.match(lost, /no such database: none/);
+  }
+  assert.doesNotMatch(pooler.log, /pässword/);
+});
+
+Deno.test("trust needs a listed user, and a reload that removes one takes effect", async () => {
+  await using pooler = await startPooler({}, { auth: USERS, databases: { ...FORCED, own: "" } });
+  await pooler.connect({ user: "blank" });
+  await assert.rejects(pooler.connect({ user: "stranger" }), /"trust" authentication failed/);
+  await pooler.reload({}, { auth: { blank: undefined } });
+  await assert.rejects(pooler.connect({ user: "blank" }), /"trust" authentication failed/);
+
+  await pooler.reload({ auth_type: "plain" });
+  await pooler.connect({ user: "plain", password: "pässword" });
+  const halfway = await pooler.open();
+  halfway.send(msg.startup({ user: "plain", database: "db" }));
+  await halfway.readUntil("R");
+  await pooler.reload({}, { auth: { plain: undefined } });
+  halfway.send(msg.password("pässword"));
+  assert.match((await halfway.closed()).join(), /^FATAL/);
+  await assert.rejects(pooler.connect({ user: "plain", password: "pässword" }), /failed/);
+
+  await pooler.reload({ auth_type: "any" });
+  assert.equal(await (await pooler.connect({ user: "x" })).value("SELECT user"), "postgres");
+  await assert.rejects(pooler.connect({ database: "own" }), /bouncer config error/);
+  const visitor = await pooler.connect({ user: "x", database: "pgbouncer" });
+  await visitor.query("SHOW POOLS");
+  await assert.rejects(visitor.query("PAUSE"), /admin access needed/);
+});
+
+Deno.test("nothing but a password is taken before login, and only a small one", async () => {
+  await using pooler = await startPooler({ auth_type: "plain" }, { auth: { postgres: "pw" } });
+  const startup = msg.startup({ user: "postgres", database: "db" });
+  const cases = [
+    [[msg.int32(10_001)], /startup packet is longer than 10000 bytes/],
+    [[msg.int32(-1)], /invalid length of startup packet/],
+    [[msg.int32(7), msg.int32(0)], /invalid length of startup packet/],
+    [[msg.startup({ user: "postgres" }, 0x20000)], /old V2 protocol/],
+    [[msg.startup({ user: "postgres" }, 0x40000)], /unsupported frontend protocol 4.0/],
+    [[msg.startup({ database: "db" })], /no username supplied/],
+    [[msg.startup({ user: "u".repeat(64) })], /username too long/],
+    [[msg.message("", msg.int32(msg.PROTOCOL_3_0), Buffer.from("user\0x"))], /invalid string/],
+    [[startup, msg.query("SELECT 1")], /expected a password/],
+    [[startup, Buffer.from("p"), msg.int32(1 << 30)], /password packet is longer than 10000/],
+  ];
+  for (const [bytes, reason] of cases) {
+    const client = await pooler.open();
+    client.send(bytes);
+    assert.match((await client.closed()).at(-1), reason);
+  }
+  const eager = await pooler.open();
+  for (const byte of startup.subarray(0, 9)) await eager.write(Buffer.from([byte]));
+  eager.send(startup.subarray(9), msg.password("pw"), msg.query("SELECT 7"));
+  assert.ok((await eager.replies("Z", 2)).includes("DataRow 7"));
+});
+
+Deno.test("encryption and newer protocols are declined as PostgreSQL declines them", async () => {
+  await using pooler = await startPooler();
+  const client = await pooler.open();
+  for (const request of [msg.gssRequest(), msg.sslRequest()]) {
+    client.send(request);
+    assert.equal(String(await client.readBytes(1)), "N");
+  }
+  const options = { database: "db", version: msg.PROTOCOL_3_2, parameters: { "_pq_.x": "1" } };
+  const [first] = await client.login(options);
+  assert.equal(first.type, "v");
+  assert.deepEqual(
+    first.body,
+    Buffer.concat([msg.int32(0x30000), msg.int32(1), msg.cstring("_pq_.x")]),
+  );
+  assert.equal(await client.value("SELECT 1"), "1");
+
+  const repeater = await pooler.open();
+  repeater.send(msg.sslRequest());
+  await repeater.readBytes(1);
+  repeater.send(msg.sslRequest());
+  assert.match((await repeater.closed()).join(), /FATAL/);
+});
+
+Deno.test("startup parameters are tracked, ignored or refused", async () => {
+  await using pooler = await startPooler({ ignore_startup_parameters: "geqo" }, {
+    databases: { clear: "pool_mode=transparent" },
+  });
+  const show = async (name, parameters, database = "db") => {
+    await using client = await pooler.connect({ parameters, database });
+    return await client.value(`SHOW ${name}`);
+  };
+  assert.equal(await show("TimeZone", { TIMEZONE: "Asia/Tokyo" }), "Asia/Tokyo");
+  assert.equal(await show("application_name", { options: "--application-name=a\\ b " }), "a b");
+  const both = { application_name: "direct", options: "-c application_name=switch" };
+  assert.equal(await show("application_name", both), "direct");
+  assert.equal(await show("geqo", { geqo: "off", "pgsluice.priority": "-1" }), "on");
+  await assert.rejects(show("", { work_mem: "1MB" }), /unsupported startup parameter: work_mem/);
+  await assert.rejects(show("", { options: "-cjit=on" }), /parameter in options: jit/);
+  await assert.rejects(show("", { options: "-d 5" }), /only '-c config=val'/);
+  await assert.rejects(show("", { "pgsluice.priority": "high" }), /pgsluice.priority/);
+  assert.equal(await show("work_mem", { options: "-c work_mem=77kB" }, "clear"), "77kB");
+  await pooler.reload({ application_name_add_host: 1 });
+  assert.match(await show("application_name", both), /^direct - 127\.0\.0\.1:\d+$/);
+  assert.match(await show("application_name", {}), /^app - 127\.0\.0\.1:\d+$/);
+});
+
+Deno.test("client limits refuse one too many, spare the administrator, and free up", async () => {
+  await using pooler = await startPooler({ max_client_conn: 4 }, {
+    auth: USERS,
+    databases: { ...FORCED, small: "user=postgres max_db_client_connections=1" },
+    users: { plain: "max_user_client_connections=1" },
+  });
+  const first = await pooler.connect({ database: "small" });
+  await assert.rejects(pooler.connect({ database: "small" }), /max_db_client_connections/);
+  await pooler.connect({ user: "plain" });
+  await assert.rejects(pooler.connect({ user: "plain" }), /max_user_client_connections/);
+  await pooler.connect(2);
+  await assert.rejects(pooler.connect(), /no more connections allowed \(max_client_conn\)/);
+  const admin = await pooler.admin();
+  await assert.rejects(pooler.admin({ user: "plain" }), /not allowed/);
+  await Promise.all([admin.close(), first.close()]);
+  await pooler.waitForLog("client close request", 2);
+  await pooler.connect({ database: "small" });
+});
+
+Deno.test("a login that stalls at any step is closed by client_login_timeout", async () => {
+  await using pooler = await startPooler({
+    auth_type: "md5",
+    client_login_timeout: 0.2,
+    tcp_defer_accept: 0,
+  });
+  const startup = msg.startup({ user: "postgres", database: "db" });
+  await Promise.all([0, 6, startup.length].map(async (length) => {
+    const client = await pooler.open();
+    client.send(startup.subarray(0, length));
+    await client.closed();
+  }));
+  await pooler.waitForLog("client_login_timeout", 3);
+});
+
+Deno.test("HBA rules choose the method, by the address that a trusted balancer gives", async () => {
+  const hba = `local pgbouncer all md5
+    host all all 192.0.2.1/32 reject
+    host all @staff 192.0.2.0/24 trust
+    host db all 127.0.0.1/32 scram-sha-256`;
+  await using pooler = await startPooler(
+    { auth_type: "hba", auth_hba_file: "$DIR/hba", proxy_protocol_networks: "127.0.0.0/8" },
+    { auth: USERS, databases: FORCED, files: { hba, staff: "blank\n" } },
+  );
+  const from = async (address, user = "blank") => {
+    const client = await pooler.open();
+    client.send(Buffer.from(`PROXY TCP4 ${address} 127.0.0.1 4321 6432\r\n`));
+    await client.login({ user, database: "db" });
+  };
+  await from("192.0.2.7");
+  await pooler.waitForLog("db/blank@192.0.2.7:4321 login attempt");
+  assert.ok((await pooler.console("SHOW CLIENTS")).some((row) => row.addr === "192.0.2.7"));
+  await assert.rejects(from("192.0.2.1"), /login rejected/);
+  await assert.rejects(from("192.0.2.7", "plain"), /no authentication method is found/);
+  await assert.rejects(from("192.0.2.300"), /invalid PROXY header: bad address/);
+  const direct = await pooler.connect({ user: "plain", password: "pässword" });
+  assert.equal(direct.authentications[0], 10);
+  const replication = { user: "plain", password: "pässword", parameters: { replication: "on" } };
+  await assert.rejects(pooler.connect(replication), /no authentication method is found/);
+
+  await assert.rejects(pooler.reload({}, { files: { hba: "host all all all trsut" } }));
+  await pooler.waitForLog(/hba:1: unknown method "trsut"/);
+  await from("192.0.2.7");
+  await pooler.reload({ proxy_protocol_networks: "10.0.0.0/8" }, { files: { hba } });
+  await assert.rejects(from("192.0.2.7"), /proxy_protocol_networks/);
+});
+
+// The deno engine cannot tell who is at the other end of a Unix socket.
+if (engine !== "deno") {
+  Deno.test("peer admits the system user, those it maps to, and the pooler's own uid", async () => {
+    const me = userInfo().username;
+    const files = {
+      hba: "local pgbouncer all md5\nlocal mapped all peer map=m\nlocal all all peer\n" +
+        "host all all all peer",
+      ident: `m ${me} plain\nm someone-else salted`,
+    };
+    await using pooler = await startPooler(
+      { auth_type: "hba", auth_hba_file: "$DIR/hba", auth_ident_file: "$DIR/ident" },
+      { auth: { ...USERS, [me]: "" }, databases: { ...FORCED, mapped: FORCED.db }, files },
+    );
+    const local = (user, database) => pooler.connect({ host: pooler.dir, user, database });
+    await local(me, "db");
+    await local("plain", "mapped");
+    for (const attempt of [["plain", "db"], ["salted", "mapped"], [me, "mapped"]]) {
+      await assert.rejects(local(...attempt), /unix socket login rejected/);
+    }
+    await assert.rejects(pooler.connect({ user: me }), /unix socket login rejected/);
+    await (await local("pgbouncer", "pgbouncer")).query("RELOAD");
+    await assert.rejects(pooler.connect({ user: "pgbouncer", database: "pgbouncer" }));
+  });
+}
+
+Deno.test("over TLS, SCRAM is bound to the certificate and rules can ask for the client's", async () => {
+  using certificates = new Certificates();
+  const ca = certificates.authority("CA");
+  const own = certificates.issue("localhost", { issuer: ca, names: ["127.0.0.1"] });
+  const files = {
+    hba: `hostssl db all all scram-sha-256
+      host named all all cert
+      host mapped all all cert map=m
+      host both all all scram-sha-256 clientcert=verify-full`,
+    ident: "m plain salted",
+  };
+  await using pooler = await startPooler(
+    {
+      ...tlsSettings(own),
+      client_tls_ca_file: ca.certFile,
+      auth_type: "hba",
+      auth_hba_file: "$DIR/hba",
+      auth_ident_file: "$DIR/ident",
+    },
+    {
+      auth: USERS,
+      files,
+      databases: { ...FORCED, named: FORCED.db, mapped: FORCED.db, both: FORCED.db },
+    },
+  );
+  const tls = { ca: ca.cert, host: "127.0.0.1" };
+  const login = (options) =>
+    pooler.connect({ user: "plain", password: "pässword", tls, ...options });
+  const hash = (certificate) => createHash("sha256").update(certificate.der).digest();
+  await login({ certificateHash: hash(own) });
+  await assert.rejects(login({ certificateHash: hash(ca) }), /channel binding check failed/);
+  await assert.rejects(login({ tls: undefined }), /no authentication method is found/);
+
+  const stripped = await pooler.open();
+  stripped.send(msg.sslRequest());
+  await stripped.readBytes(1);
+  await stripped.startTls(tls);
+  stripped.send(msg.startup({ user: "plain", database: "db" }));
+  stripped.send(msg.saslInitial("SCRAM-SHA-256", "y,,n=,r=abc"));
+  assert.match((await stripped.closed()).at(-1), /channel binding negotiation error/);
+
+  const injected = await pooler.open();
+  injected.send(msg.sslRequest(), msg.startup({ user: "plain", database: "db" }));
+  assert.match((await injected.closed()).join(), /received unencrypted data after SSL request/);
+
+  const { cert, key } = certificates.issue("plain", { issuer: ca });
+  const shown = { ...tls, cert, key };
+  await login({ database: "named", tls: shown, password: "" });
+  await login({ database: "mapped", tls: shown, user: "salted", password: "" });
+  await login({ database: "both", tls: shown });
+  await assert.rejects(login({ database: "both", tls: shown, password: "x" }), /SASL/);
+  for (
+    const options of [
+      { database: "named" },
+      { database: "named", tls: undefined },
+      { database: "named", tls: shown, user: "salted" },
+      { database: "mapped", tls: shown },
+      { database: "both" },
+      { database: "both", tls: shown, user: "salted" },
+    ]
+  ) await assert.rejects(login(options), /certificate authentication failed/);
+});
+
+testWith(
+  "psql",
+  "libpq logs in with channel binding and a password that needs SASLprep",
+  async () => {
+    using certificates = new Certificates();
+    await using pooler = await startPooler(
+      {
+        ...tlsSettings(certificates.issue("localhost")),
+        auth_type: "scram-sha-256",
+        scram_iterations: 77,
+      },
+      { auth: { postgres: "\u2168\u00a0lives" } },
+    );
+    const url = `${pooler.url()}?sslmode=require&channel_binding=require`;
+    const env = { PGPASSWORD: "I\u00adX lives" };
+    assert.equal(await runOk("psql", ["-XAtc", "SELECT 1", url], { env }), "1\n");
+    const client = await pooler.open();
+    client.send(msg.startup({ user: "postgres" }), msg.saslInitial("SCRAM-SHA-256", "n,,n=,r=a"));
+    assert.match(String((await client.readUntil("R", 2))[1].body), /,i=77$/);
+  },
+);
