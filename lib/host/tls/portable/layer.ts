@@ -44,6 +44,8 @@ export class PortableLayer implements TlsLayer {
       read() {},
       write: (chunk: Buffer, _encoding, done) => {
         this.#transcript?.sent.add(chunk);
+        // Counted here so that it never falls unseen by the link. Ciphertext is always the longer.
+        this.pendingBytes = Math.max(0, this.pendingBytes - chunk.length);
         if (this.#state !== "closed") link.tlsCiphertext(chunk, 0, chunk.length);
         done();
       },
@@ -96,11 +98,7 @@ export class PortableLayer implements TlsLayer {
   send(bytes: Uint8Array, start: number, end: number): void {
     if (!this.#secured || !this.#socket?.writable || start === end) return;
     this.pendingBytes += end - start;
-    this.#socket.write(Buffer.from(bytes.subarray(start, end)), () => {
-      this.pendingBytes -= end - start;
-      // The ciphertext may have come out already, and the engine waits to hear of room.
-      if (this.pendingBytes === 0 && this.#state === "open") this.#link.tlsCiphertext(bytes, 0, 0);
-    });
+    this.#socket.write(Buffer.from(bytes.subarray(start, end)));
   }
 
   close(): void {
