@@ -115,7 +115,7 @@ export const requestTo = (side, hostName = "localhost") =>
  */
 export async function meet(tls, side, { hostName, direct, ...options } = {}) {
   const sent = [];
-  let end;
+  let end = null;
   const wire = new Duplex({
     read() {},
     write(chunk, _encoding, done) {
