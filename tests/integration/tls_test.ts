@@ -1,9 +1,20 @@
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { createHash } from "node:crypto";
+import { once } from "node:events";
 import { readFileSync } from "node:fs";
+import { createServer } from "node:net";
 import { Certificates } from "../support/certificates.ts";
-import { msg, run, runOk, startPooler, startPostgres, testWith, waitFor } from "../support/mod.ts";
+import {
+  msg,
+  openSocket,
+  run,
+  runOk,
+  startPooler,
+  startPostgres,
+  testWith,
+  waitFor,
+} from "../support/mod.ts";
 
 const certificates = new Certificates();
 addEventListener("unload", () => certificates[Symbol.dispose]());
@@ -72,22 +83,49 @@ Deno.test("TLS on both sides", async (test) => {
     assert.equal(pooler.logLines("login attempt").length, logins);
   });
 
+  const [rows, width] = [200, 100_000];
+  const letters = (row) => Buffer.alloc(width, 65 + row % 26);
+
+  /** Waits until the kernel takes no more for a client ("C") or a server ("S"). */
+  async function untilHeldBack(type) {
+    const unsent = await waitFor("unsent bytes", async () => {
+      const sockets = (await pooler.console("SHOW SOCKETS")).filter((row) => row.type === type);
+      return sockets.map((row) => Number(row.send_remain)).find((bytes) => bytes > 0);
+    });
+    assert.ok(unsent < 4_000_000, `${unsent} bytes are buffered`);
+  }
+
   await test.step("holds a large result back for a client that does not read", async () => {
-    await using client = await pooler.connect({ tls });
-    const [rows, width] = [400, 100_000];
-    client.send(
-      msg.query(`SELECT repeat(chr(65 + i % 26), ${width}) FROM generate_series(1, ${rows}) i`),
+    // Deno's TLS client reads on while it is paused, so the pause is in a relay beneath it.
+    const upstream = await openSocket(pooler);
+    const relay = createServer((socket) =>
+      socket.on("error", () => {}).pipe(upstream).pipe(socket)
     );
-    await postgres.until(
-      "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'ClientWrite'",
-      1,
-    );
-    assert.equal((await client.read()).type, "T");
-    for (let row = 1; row <= rows; row++) {
-      const { body } = await client.read();
-      assert.ok(body.subarray(6).equals(Buffer.alloc(width, 65 + row % 26)), `row ${row}`);
+    await once(relay.listen(0, pooler.host), "listening");
+    try {
+      await using client = await pooler.connect({ tls, port: relay.address().port });
+      upstream.pause();
+      client.send(
+        msg.query(`SELECT repeat(chr(65 + i % 26), ${width}) FROM generate_series(1, ${rows}) i`),
+      );
+      await untilHeldBack("C");
+      await postgres.until(
+        "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'ClientWrite'",
+        1,
+      );
+      upstream.resume();
+      assert.equal((await client.read()).type, "T");
+      for (let row = 1; row <= rows; row++) {
+        assert.ok((await client.read()).body.subarray(6).equals(letters(row)), `row ${row}`);
+      }
+      assert.deepEqual(await client.replies(), [
+        `CommandComplete SELECT ${rows}`,
+        "ReadyForQuery I",
+      ]);
+    } finally {
+      upstream.destroy();
+      relay.close();
     }
-    assert.deepEqual(await client.replies(), [`CommandComplete SELECT ${rows}`, "ReadyForQuery I"]);
   });
 
   await test.step("holds COPY back for a server that does not read", async () => {
@@ -95,23 +133,15 @@ Deno.test("TLS on both sides", async (test) => {
     await holder.query("CREATE UNLOGGED TABLE copied (line text)");
     await holder.query("BEGIN; LOCK copied");
     await using client = await pooler.connect({ tls });
-    const lines = Array.from({ length: 400 }, (_, at) => `${at} ${"x".repeat(100_000)}\n`);
-    client.send(msg.query("COPY copied FROM STDIN"));
-    let written = 0;
-    const writing = (async () => {
-      for (const line of lines) await client.write(msg.copyData(line)).then(() => written++);
-      await client.write(msg.copyDone());
-    })();
-    await postgres.until("SELECT count(*) FROM pg_stat_activity WHERE wait_event_type = 'Lock'", 1);
-    await waitFor("the writes to get ahead of the server", () => written > 5);
+    const lines = Array.from({ length: rows }, (_, row) => letters(row).fill("\n", width - 1));
+    client.send(msg.query("COPY copied FROM STDIN"), lines.map(msg.copyData), msg.copyDone());
+    await untilHeldBack("S");
     await holder.query("COMMIT");
-    await writing;
-    assert.ok((await client.replies()).includes("CommandComplete COPY 400"));
-    client.send(
-      msg.query("COPY (SELECT * FROM copied ORDER BY split_part(line, ' ', 1)::int) TO STDOUT"),
-    );
+    assert.ok((await client.replies()).includes(`CommandComplete COPY ${rows}`));
+    client.send(msg.query("COPY copied TO STDOUT"));
     const copied = (await client.readUntil()).filter(({ type }) => type === "d");
-    assert.ok(copied.map(({ body }) => body).join("") === lines.join(""));
+    const sorted = (buffers) => Buffer.concat(buffers.toSorted((a, b) => a[0] - b[0]));
+    assert.ok(sorted(copied.map(({ body }) => body)).equals(sorted(lines)));
   });
 
   await test.step("takes a cancel request, plain or over TLS", async () => {
@@ -159,7 +189,8 @@ Deno.test("TLS on both sides", async (test) => {
     await pooler.reload({ server_tls_ca_file: stranger.certFile });
     attempt("untrusted");
     await pooler.waitForLog("certificate verify failed");
-    assert.deepEqual(pooler.logLines(/(misnamed|untrusted).*SSL established/), []);
+    const servers = await pooler.console("SHOW SERVERS");
+    assert.deepEqual(servers.filter((row) => row.database !== "db" && row.tls), []);
   });
 });
 
@@ -192,12 +223,12 @@ Deno.test("only a valid certificate with the user's name logs in", async () => {
       "missing": {},
     })
   ) await assert.rejects(pooler.connect(showing(certificate)), Error, what);
-  assert.equal(pooler.logLines("TLS handshake error").length > 0, true);
+  await pooler.waitForLog("TLS handshake error", 6);
+  await pooler.waitForLog('"someone" is not the user name');
 });
 
 Deno.test("SCRAM is bound to the channel on both sides, and cannot be talked out of it", async () => {
   await using postgres = await startSecurePostgres(own);
-  await postgres.query("CREATE ROLE by_scram").catch(() => {});
   const { name: user, password } = await postgres.createRole({ password: "secret" });
   await using pooler = await startPooler({ ...SERVING, auth_type: "scram-sha-256" }, {
     postgres,
