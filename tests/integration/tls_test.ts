@@ -90,7 +90,7 @@ Deno.test("TLS on both sides", async (test) => {
   async function untilHeldBack(type) {
     const unsent = await waitFor("unsent bytes", async () => {
       const sockets = (await pooler.console("SHOW SOCKETS")).filter((row) => row.type === type);
-      return sockets.map((row) => Number(row.send_remain)).find((bytes) => bytes > 0);
+      return sockets.map((row) => Number(row.send_avail)).find((bytes) => bytes > 0);
     });
     assert.ok(unsent < 4_000_000, `${unsent} bytes are buffered`);
   }
