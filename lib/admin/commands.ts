@@ -3,6 +3,7 @@ import { didYouMean } from "../config/nearest.ts";
 import type { Client } from "../pool/client.ts";
 import type { Outcome } from "../ports.ts";
 import { type Command, CommandError, type Pending, type Reply } from "./command.ts";
+import { handoverCommand } from "./handover/command.ts";
 import type { Operator } from "./operator.ts";
 import { SHOW } from "./show.ts";
 import { constant } from "./show_process.ts";
@@ -81,6 +82,7 @@ function setCommand(operator: Operator, name: string, value: string): Command {
 
 function verbCommand(operator: Operator, verb: string, argument: string | null): Command | null {
   if (verb === "SHOW" || verb === "SELECT") return showCommand(argument ?? "");
+  if (verb === "HANDOVER") return handoverCommand(operator, argument ?? "");
   // Some drivers wrap every query in a transaction. One that could be rolled back is not promised:
   // the status stays idle.
   if (["BEGIN", "COMMIT", "ROLLBACK"].includes(verb) && argument === null) {

@@ -42,7 +42,6 @@ export class Suspension {
   /** To be called at the end of every turn. */
   advance(): void {
     const core = this.#core;
-    if (this.still) return;
     const elapsedMs = core.clock.nowMs - this.#startMs;
     if (core.pause === "none" && core.loggingIn.size > 0 && elapsedMs < LOGIN_GRACE_MS) return;
     core.pause = "suspended";
