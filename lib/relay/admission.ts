@@ -1,6 +1,6 @@
 /** The end of a client's login: joining a pool and being greeted. */
 import type { Client } from "../pool/client.ts";
-import { formatEndpoint, type Phase } from "../pool/connection.ts";
+import type { Phase } from "../pool/connection.ts";
 import { serverLimitReached } from "../pool/limits.ts";
 import type { Pool, Welcome } from "../pool/pool.ts";
 import type { Server } from "../pool/server.ts";
@@ -136,14 +136,6 @@ export function welcomeWaiters(pool: Pool): void {
 
 function welcome(client: Client, { reported, defaults }: Welcome): void {
   const startup = new Map(client.startup ?? []);
-  if (client.core.settings.application_name_add_host) {
-    const { remote } = client;
-    const pid = client.socket!.peerCredentials()?.pid;
-    const from = remote.kind === "tcp"
-      ? formatEndpoint(remote)
-      : `unix(${pid ?? 0}):${client.core.settings.listen_port}`;
-    startup.set("application_name", `${startup.get("application_name") ?? "app"} - ${from}`);
-  }
   client.startup = null;
   if (client.pool!.policy.mode === "transparent") {
     client.session = new SessionState(client.parameters = new ParameterSet(startup));

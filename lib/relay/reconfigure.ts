@@ -99,6 +99,12 @@ function updatePolicy(pool: Pool): void {
   const wasTransparent = pool.policy.mode === "transparent";
   pool.policy = resolvePolicy(core.settings, database.entry, user.entry);
   for (const client of pool.clients) client.policy = pool.policyFor(client.user);
+  if (pool.outage !== null) {
+    pool.retryAtMs = Math.min(
+      pool.retryAtMs,
+      pool.outage.failedAtMs + core.settings.server_login_retry,
+    );
+  }
   if (wasTransparent !== (pool.policy.mode === "transparent")) recycle(pool);
   pool.schedule();
 }

@@ -1,7 +1,6 @@
-import { parseSecret } from "../auth/secret.ts";
+import { keysFit, parseSecret } from "../auth/secret.ts";
 import type { ServerCredentials } from "../auth/server_exchange.ts";
 import type { Pool } from "../pool/pool.ts";
-import { byteString } from "../util/bytes.ts";
 
 /** What a pool's servers log in with: the entry's password, else the auth file's, else a client's. */
 export function serverCredentials(pool: Pool): ServerCredentials {
@@ -13,7 +12,6 @@ export function serverCredentials(pool: Pool): ServerCredentials {
   if (written === undefined && learned !== null) return learned;
   const secret = parseSecret(written);
   // Keys revealed by a client are good only for the secret that it proved.
-  const proved = secret.kind === "scram" && learned?.secret.kind === "scram" &&
-    byteString(secret.storedKey) === byteString(learned.secret.storedKey);
-  return { user, secret, scramKeys: proved ? learned.scramKeys : null };
+  const keys = learned?.scramKeys ?? null;
+  return { user, secret, scramKeys: keys !== null && keysFit(secret, keys) ? keys : null };
 }

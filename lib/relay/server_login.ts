@@ -92,25 +92,28 @@ function logIn(server: Server, parameters: Parameters, done: () => void): void {
       : "required",
     fail: (reason) => failLogin(server, reason),
     ready() {
-      server.send(startupMessage(new Map([...entryParameters(server.pool), ...parameters])));
+      server.send(startupMessage(startupParameters(server.pool, parameters)));
       authenticate(server, () => checkRole(server, done));
     },
   });
 }
 
-function entryParameters({ database, user }: Pool): [ByteString, ByteString][] {
+function startupParameters({ database, user }: Pool, extra: Parameters): Parameters {
   const { client_encoding, datestyle, timezone, application_name } = database.entry;
-  const all = {
-    user: user.name,
-    database: database.dbname,
-    client_encoding,
-    datestyle,
-    timezone,
-    application_name,
-  };
-  return Object.entries(all).flatMap(([name, value]) =>
-    value === undefined ? [] : [[name, encodeUtf8(value)]]
-  );
+  const all = new Map<ByteString, ByteString>();
+  for (
+    const [name, value] of Object.entries({
+      client_encoding,
+      datestyle,
+      timezone,
+      application_name,
+    })
+  ) {
+    if (value !== undefined) all.set(name, encodeUtf8(value));
+  }
+  for (const [name, value] of extra) all.set(name, value);
+  // Last, so that nothing from a client can choose whom the server logs in as.
+  return all.set("user", encodeUtf8(user.name)).set("database", encodeUtf8(database.dbname));
 }
 
 function authenticate(server: Server, done: () => void): void {

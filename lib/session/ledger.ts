@@ -100,9 +100,14 @@ export class Ledger {
     return Array.from({ length: this.#length }, (_, i) => this.#kinds[this.#slot(i)]);
   }
 
-  /** Whether `requests` tells all, so that `push` could rebuild this ledger elsewhere. */
-  get plain(): boolean {
-    return !this.inDoubt && this.#notes.every((note) => note === null);
+  /** The note of each request, oldest first. */
+  notes(): (Note | null)[] {
+    return Array.from({ length: this.#length }, (_, i) => this.#notes[this.#slot(i)]);
+  }
+
+  /** The query at the head has had a result or an error, so ReadyForQuery may come next. */
+  get headAnswered(): boolean {
+    return this.#headAnswered;
   }
 
   push(request: number, note: Note | null = null): void {

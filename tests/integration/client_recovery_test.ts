@@ -1,7 +1,7 @@
 // client_connection_recovery: errors that leave the client connected and in step.
 import assert from "node:assert/strict";
 import pg from "pg";
-import { closedGate, msg, startPooler, startProxy, sharedPostgres } from "../support/mod.ts";
+import { closedGate, msg, sharedPostgres, startPooler, startProxy } from "../support/mod.ts";
 
 const INSERT = "INSERT INTO t VALUES (1)";
 const batch = (sql) => [msg.parse("", sql), msg.bind(), msg.execute(), msg.sync()];
@@ -35,7 +35,14 @@ Deno.test("a wait timeout fails the batch and nothing else", async () => {
   assert.deepEqual(await extended.replies(), failed);
   assert.deepEqual(
     brief(await pipelined.replies("Z", 3)),
-    ["ERROR 08P01", "ReadyForQuery E", "ERROR 25P02", "ReadyForQuery E", "ERROR 25P02", "ReadyForQuery E"],
+    [
+      "ERROR 08P01",
+      "ReadyForQuery E",
+      "ERROR 25P02",
+      "ReadyForQuery E",
+      "ERROR 25P02",
+      "ReadyForQuery E",
+    ],
   );
   await holder.query("COMMIT");
   await pooler.reload({ query_wait_timeout: 0 });
@@ -59,7 +66,13 @@ Deno.test("a transaction that lost its server stays failed until it is ended", a
   client.send(batch("SELECT count(*) FROM t"));
   assert.deepEqual(await client.replies(), [
     ...["ParseComplete", "BindComplete", "NoData", "CommandComplete ROLLBACK"],
-    ...["ParseComplete", "BindComplete", "DataRow 0", "CommandComplete SELECT 1", "ReadyForQuery I"],
+    ...[
+      "ParseComplete",
+      "BindComplete",
+      "DataRow 0",
+      "CommandComplete SELECT 1",
+      "ReadyForQuery I",
+    ],
   ]);
 
   await client.query(`BEGIN; ${INSERT}`);

@@ -18,10 +18,14 @@ Deno.test("a PostgreSQL restart under load costs only the requests in flight", a
   const load = (await pooler.connect(20)).map(async (client) => {
     while (running) {
       const id = next++;
-      await client.query(`INSERT INTO t VALUES (${id})`).then(() => acknowledged.push(id), (e) => errors.push(e));
+      await client.query(`INSERT INTO t VALUES (${id})`).then(
+        () => acknowledged.push(id),
+        (e) => errors.push(e),
+      );
     }
   });
-  const progress = (count = acknowledged.length + 50) => waitFor("inserts", () => acknowledged.length >= count);
+  const progress = (count = acknowledged.length + 50) =>
+    waitFor("inserts", () => acknowledged.length >= count);
   await progress();
   await postgres.restart();
   await progress();
@@ -32,10 +36,18 @@ Deno.test("a PostgreSQL restart under load costs only the requests in flight", a
   assert.equal(Number(found), acknowledged.length);
 });
 
-for (const limits of ["server_connect_retries=100 server_down_timeout=300ms", "server_connect_retries=1"]) {
+for (
+  const limits of [
+    "server_connect_retries=100 server_down_timeout=300ms",
+    "server_connect_retries=1",
+  ]
+) {
   Deno.test(`with ${limits}, a dead database fails clients at once until a probe succeeds`, async () => {
     using proxy = await startProxy(await sharedPostgres());
-    await using pooler = await startPooler({ pool_mode: "transaction", client_connection_recovery: "recover" }, {
+    await using pooler = await startPooler({
+      pool_mode: "transaction",
+      client_connection_recovery: "recover",
+    }, {
       databases: { db: `${proxy.entry} ${limits}` },
     });
     const client = await pooler.connect();

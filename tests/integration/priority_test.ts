@@ -7,7 +7,9 @@ async function servedOrder(pooler, holder, clients, beforeLast = () => {}) {
   const times = [];
   for (const [name, client] of Object.entries(clients)) {
     if (times.length === Object.keys(clients).length - 1) await beforeLast();
-    times.push(client.value("SELECT extract(epoch FROM clock_timestamp())").then((time) => [name, time]));
+    times.push(
+      client.value("SELECT extract(epoch FROM clock_timestamp())").then((time) => [name, time]),
+    );
     await pooler.until({ cl_waiting: times.length });
   }
   await holder.query("COMMIT");
@@ -15,7 +17,11 @@ async function servedOrder(pooler, holder, clients, beforeLast = () => {}) {
 }
 
 Deno.test("higher priority goes first, equals in order, and a client can only lower its own", async () => {
-  await using pooler = await startPooler({ pool_mode: "transaction", default_pool_size: 1, priority_aging: 0 }, {
+  await using pooler = await startPooler({
+    pool_mode: "transaction",
+    default_pool_size: 1,
+    priority_aging: 0,
+  }, {
     databases: { db: "user=postgres priority=1" },
     users: { urgent: "priority=5" },
     auth: { urgent: "" },
@@ -28,7 +34,12 @@ Deno.test("higher priority goes first, equals in order, and a client can only lo
     pushy: await asking("100"),
     urgent: await pooler.connect({ user: "urgent" }),
   };
-  assert.deepEqual(await servedOrder(pooler, holder, clients), ["urgent", "first", "pushy", "humble"]);
+  assert.deepEqual(await servedOrder(pooler, holder, clients), [
+    "urgent",
+    "first",
+    "pushy",
+    "humble",
+  ]);
 
   await pooler.reload({ priority_aging: "10ms" });
   const aged = () =>
@@ -37,11 +48,18 @@ Deno.test("higher priority goes first, equals in order, and a client can only lo
       return pool.maxwait > 0 || pool.maxwait_us > 100_000;
     });
   const { humble, urgent } = clients;
-  assert.deepEqual(await servedOrder(pooler, holder, { humble, urgent }, aged), ["humble", "urgent"]);
+  assert.deepEqual(await servedOrder(pooler, holder, { humble, urgent }, aged), [
+    "humble",
+    "urgent",
+  ]);
 });
 
 Deno.test("priority also decides between pools that share a limit", async () => {
-  await using pooler = await startPooler({ pool_mode: "transaction", max_user_connections: 1, priority_aging: 0 }, {
+  await using pooler = await startPooler({
+    pool_mode: "transaction",
+    max_user_connections: 1,
+    priority_aging: 0,
+  }, {
     databases: { urgent: "priority=5" },
   });
   const urgent = await pooler.connect({ database: "urgent" });

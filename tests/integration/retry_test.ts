@@ -31,12 +31,24 @@ for (const mode of ["transaction", "session"]) {
   Deno.test(`in ${mode} mode a lone statement is run again, and the client sees one answer`, async () => {
     await using pooler = await start(mode);
     const client = await pooler.connect();
-    assert.deepEqual(await run(pooler, client, msg.query("INSERT INTO t SELECT flaky(3) RETURNING i")), {
-      replies: ["RowDescription i:23:0", "DataRow 3", "CommandComplete INSERT 0 1", "ReadyForQuery I"],
-      runs: 3,
-    });
+    assert.deepEqual(
+      await run(pooler, client, msg.query("INSERT INTO t SELECT flaky(3) RETURNING i")),
+      {
+        replies: [
+          "RowDescription i:23:0",
+          "DataRow 3",
+          "CommandComplete INSERT 0 1",
+          "ReadyForQuery I",
+        ],
+        runs: 3,
+      },
+    );
     const name = mode === "session" ? "" : "named";
-    const insert = [msg.parse(name, "INSERT INTO late VALUES ($1)"), msg.bind(name, [1]), msg.execute()];
+    const insert = [
+      msg.parse(name, "INSERT INTO late VALUES ($1)"),
+      msg.bind(name, [1]),
+      msg.execute(),
+    ];
     assert.deepEqual(await run(pooler, client, insert, msg.sync()), {
       replies: ["ParseComplete", "BindComplete", "CommandComplete INSERT 0 1", "ReadyForQuery I"],
       runs: 3,
@@ -46,7 +58,9 @@ for (const mode of ["transaction", "session"]) {
     const hopeless = await run(pooler, client, msg.query("SELECT flaky(99)"));
     assert.equal(hopeless.runs, 4);
     assert.equal(hopeless.replies.filter((line) => line.startsWith("ERROR 40001")).length, 1);
-    const { retries, give_ups } = (await pooler.console("SHOW RECOVERY")).find((row) => row.database === "db");
+    const { retries, give_ups } = (await pooler.console("SHOW RECOVERY")).find((row) =>
+      row.database === "db"
+    );
     assert.deepEqual([retries, give_ups], ["7", "1"]);
   });
 }
@@ -63,7 +77,11 @@ Deno.test("nothing is run again that may have committed, been seen, or be part o
     "DO": [msg.query("DO 'BEGIN PERFORM flaky(2); END'")],
     "COPY": [msg.query("COPY (SELECT flaky(2)) TO STDOUT")],
     "a long request": [msg.query(`SELECT flaky(2) -- ${"x".repeat(70_000)}`)],
-    "a long result": [msg.query("SELECT repeat('x', 999), CASE i WHEN 99 THEN flaky(2) END FROM generate_series(1, 99) i")],
+    "a long result": [
+      msg.query(
+        "SELECT repeat('x', 999), CASE i WHEN 99 THEN flaky(2) END FROM generate_series(1, 99) i",
+      ),
+    ],
   };
   for (const [kind, messages] of Object.entries(requests)) {
     const { replies, runs } = await run(pooler, client, ...messages);
@@ -77,6 +95,8 @@ Deno.test("nothing is run again that may have committed, been seen, or be part o
 
   // A server that dies leaves the outcome unknown, whatever its last words were.
   await pooler.postgres.query("ALTER SEQUENCE calls RESTART");
-  await assert.rejects(client.query("SELECT flaky(0), pg_terminate_backend(pg_backend_pid())"), { code: "57P01" });
+  await assert.rejects(client.query("SELECT flaky(0), pg_terminate_backend(pg_backend_pid())"), {
+    code: "57P01",
+  });
   assert.equal(await pooler.postgres.value("SELECT last_value FROM calls"), "1");
 });

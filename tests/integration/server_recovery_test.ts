@@ -8,7 +8,8 @@ const MANY_ROWS = "SELECT repeat('x', 1000) FROM generate_series(1, 100000)";
 
 /** Each leaves the client with a row that it never asked to commit. `blocked` is SQL that never ends. */
 const STATES = {
-  "idle in a transaction": (c) => c.query(`BEGIN; ${INSERT}; SELECT pg_advisory_lock(pg_backend_pid())`),
+  "idle in a transaction": (c) =>
+    c.query(`BEGIN; ${INSERT}; SELECT pg_advisory_lock(pg_backend_pid())`),
   "in a failed transaction": (c) => c.query(`BEGIN; ${INSERT}; SELECT 1/0`).catch(() => {}),
   "after an Execute with no Sync": async (c) => {
     c.send(msg.parse("", INSERT), msg.bind(), msg.execute(), msg.flush());
@@ -52,7 +53,9 @@ const STATES = {
 };
 
 async function start(settings) {
-  const pooler = await startPooler({ pool_mode: "transaction", ...settings }, { postgres: "fresh" });
+  const pooler = await startPooler({ pool_mode: "transaction", ...settings }, {
+    postgres: "fresh",
+  });
   await pooler.postgres.query("CREATE TABLE t (i int)");
   return pooler;
 }
@@ -75,8 +78,10 @@ for (const pool_mode of ["transaction", "session", "transparent"]) {
       await enter(client, gate.sql);
       client.kill();
       await using next = await pooler.connect();
-      const [found] = await next.query(`SELECT pg_backend_pid() AS pid, (SELECT count(*) FROM t) AS rows,
-        (SELECT count(*) FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'advisory') AS locks`);
+      const [found] = await next.query(
+        `SELECT pg_backend_pid() AS pid, (SELECT count(*) FROM t) AS rows,
+        (SELECT count(*) FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'advisory') AS locks`,
+      );
       assert.deepEqual([found.rows, found.locks, next.status], ["0", "0", "I"], state);
       assert.equal(pids.add(found.pid).size, 1, `a new connection for a client ${state}`);
     }
@@ -87,7 +92,11 @@ for (const pool_mode of ["transaction", "session", "transparent"]) {
 }
 
 Deno.test("200 clients killed at once cost a pool of 20 no connection, row or lock", async () => {
-  await using pooler = await start({ default_pool_size: 20, max_client_conn: 300, rollback_timeout: 60 });
+  await using pooler = await start({
+    default_pool_size: 20,
+    max_client_conn: 300,
+    rollback_timeout: 60,
+  });
   await using gate = await closedGate(pooler.postgres);
   const clients = await pooler.connect(200, { parameters });
   const states = Object.values(STATES);
@@ -102,7 +111,10 @@ Deno.test("200 clients killed at once cost a pool of 20 no connection, row or lo
   assert.equal(await pooler.postgres.value(BACKENDS), before);
   assert.equal(await pooler.postgres.value("SELECT count(*) FROM t"), "0");
   const pids = before.replaceAll(" ", ",");
-  assert.equal(await pooler.postgres.value(`SELECT count(*) FROM pg_locks WHERE pid IN (${pids})`), "0");
+  assert.equal(
+    await pooler.postgres.value(`SELECT count(*) FROM pg_locks WHERE pid IN (${pids})`),
+    "0",
+  );
 });
 
 /** Whether the pool's only server outlives a client that `leave`s. */

@@ -2,13 +2,17 @@ import assert from "node:assert/strict";
 import { startPooler } from "../support/mod.ts";
 
 const start = (settings = {}) =>
-  startPooler({ pool_mode: "transparent", default_pool_size: 1, ...settings }, { postgres: "fresh" });
+  startPooler({ pool_mode: "transparent", default_pool_size: 1, ...settings }, {
+    postgres: "fresh",
+  });
 
 /** Takes what the client has been notified of, up to a last notification sent now on `end`. */
 async function heard(pooler, client) {
-  await pooler.postgres.query("NOTIFY \"end\"");
+  await pooler.postgres.query('NOTIFY "end"');
   while (client.notifications.at(-1)?.channel !== "end") await client.read();
-  return client.notifications.splice(0).slice(0, -1).map(({ channel, payload }) => channel + payload);
+  return client.notifications.splice(0).slice(0, -1).map(({ channel, payload }) =>
+    channel + payload
+  );
 }
 
 Deno.test("LISTEN and UNLISTEN take effect at commit, and only then", async () => {
@@ -18,7 +22,7 @@ Deno.test("LISTEN and UNLISTEN take effect at commit, and only then", async () =
   await client.query('LISTEN "end"');
   await client.query("BEGIN; LISTEN a");
   await notify(1);
-  await client.query('SAVEPOINT s; LISTEN "B c"; ROLLBACK TO s; NOTIFY a, \'own\'; COMMIT');
+  await client.query("SAVEPOINT s; LISTEN \"B c\"; ROLLBACK TO s; NOTIFY a, 'own'; COMMIT");
   await notify(2);
   assert.deepEqual(await heard(pooler, client), ["aown", "a2"]);
 
@@ -108,6 +112,8 @@ Deno.test("a listener that does not take its notifications is closed with the re
   const client = await pooler.connect();
   await client.query("LISTEN a");
   await client.query("BEGIN");
-  await pooler.postgres.query("SELECT pg_notify('a', i || repeat('x', 7000)) FROM generate_series(1, 1300) i");
+  await pooler.postgres.query(
+    "SELECT pg_notify('a', i || repeat('x', 7000)) FROM generate_series(1, 1300) i",
+  );
   assert.match((await client.closed())[0], /^FATAL 54000 too many notifications are waiting/);
 });

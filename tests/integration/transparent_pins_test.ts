@@ -3,7 +3,9 @@ import assert from "node:assert/strict";
 import { startPooler } from "../support/mod.ts";
 
 const start = (settings = {}) =>
-  startPooler({ pool_mode: "transparent", default_pool_size: 2, ...settings }, { postgres: "fresh" });
+  startPooler({ pool_mode: "transparent", default_pool_size: 2, ...settings }, {
+    postgres: "fresh",
+  });
 const pins = async (pooler) => (await pooler.console("SHOW PINS")).map((row) => row.reason);
 const LOCKS = "SELECT count(*) FROM pg_locks l JOIN pg_database d ON d.oid = l.database " +
   "WHERE locktype = 'advisory' AND datname = current_database()";
@@ -13,10 +15,20 @@ Deno.test("a server is pinned for exactly as long as the state lives", async () 
   const [client, other] = await pooler.connect(2);
   const cases = [
     ["advisory lock", "SELECT pg_advisory_lock(1)", "SELECT 1", "SELECT pg_advisory_unlock(1)"],
-    ["advisory lock", "BEGIN; SELECT pg_try_advisory_lock_shared(1, 2); ROLLBACK", "SELECT 1", "DISCARD ALL"],
+    [
+      "advisory lock",
+      "BEGIN; SELECT pg_try_advisory_lock_shared(1, 2); ROLLBACK",
+      "SELECT 1",
+      "DISCARD ALL",
+    ],
     ["temporary object", "CREATE TEMP TABLE t AS SELECT 1", "TABLE t", "DROP TABLE t"],
     ["temporary object", "SELECT 1 INTO TEMP t", "TABLE t", "DISCARD TEMP"],
-    ["temporary object", "CREATE FUNCTION pg_temp.f() RETURNS int RETURN 1", "SELECT pg_temp.f()", "DROP FUNCTION pg_temp.f"],
+    [
+      "temporary object",
+      "CREATE FUNCTION pg_temp.f() RETURNS int RETURN 1",
+      "SELECT pg_temp.f()",
+      "DROP FUNCTION pg_temp.f",
+    ],
     ["held cursor", "DECLARE c CURSOR WITH HOLD FOR SELECT 1", "FETCH c", "CLOSE c"],
   ];
   for (const [reason, make, use, remove] of cases) {
@@ -37,7 +49,9 @@ Deno.test("what leaves no state behind pins nothing", async () => {
   const client = await pooler.connect();
   assert.equal(await client.value("SELECT pg_try_advisory_lock($1)", [1]), "f");
   await client.query("BEGIN; CREATE TEMP TABLE t (i int) ON COMMIT DROP; COMMIT");
-  await client.query("BEGIN; CREATE TEMP TABLE t (i int); DECLARE c CURSOR WITH HOLD FOR SELECT 1; ROLLBACK");
+  await client.query(
+    "BEGIN; CREATE TEMP TABLE t (i int); DECLARE c CURSOR WITH HOLD FOR SELECT 1; ROLLBACK",
+  );
   assert.deepEqual(await pins(pooler), []);
 });
 
@@ -103,7 +117,8 @@ Deno.test("strict tracking keeps what a function changes from every other client
     CREATE FUNCTION lock(take bool) RETURNS text
       RETURN CASE WHEN take THEN pg_advisory_lock(1)::text ELSE pg_advisory_unlock(1)::text END`);
   const [client, other] = await pooler.connect(2);
-  const look = "SELECT concat(current_setting('app.secret', true), ' ', current_setting('work_mem'))";
+  const look =
+    "SELECT concat(current_setting('app.secret', true), ' ', current_setting('work_mem'))";
   await client.query("SELECT hide()");
   assert.equal(await client.value(look), "mine 5000kB");
   assert.equal(await other.value(look), " 4MB");

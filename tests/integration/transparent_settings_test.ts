@@ -15,7 +15,9 @@ function takingTurns(statements, probe = "SELECT 1") {
   return async (client, { connect }) => {
     const other = await connect();
     for (const statement of statements) {
-      const [sql, values] = Array.isArray(statement) ? [statement[0], statement.slice(1)] : [statement];
+      const [sql, values] = Array.isArray(statement)
+        ? [statement[0], statement.slice(1)]
+        : [statement];
       await client.query(sql, values).catch((error) => assert.ok(error.code, error));
       if (client.status === "I") await other.query(probe);
     }
@@ -25,7 +27,11 @@ function takingTurns(statements, probe = "SELECT 1") {
 same(
   "a read-only session stays so, and stops no other",
   takingTurns(
-    ["SET SESSION CHARACTERISTICS AS TRANSACTION READ ONLY", "INSERT INTO t VALUES (1)", "SELECT count(*) FROM t"],
+    [
+      "SET SESSION CHARACTERISTICS AS TRANSACTION READ ONLY",
+      "INSERT INTO t VALUES (1)",
+      "SELECT count(*) FROM t",
+    ],
     "INSERT INTO t VALUES (2)",
   ),
   { setup: "DROP TABLE IF EXISTS t; CREATE TABLE t (i int)" },
@@ -62,17 +68,20 @@ same(
 
 same(
   "custom settings follow their client, however they are set",
-  takingTurns([
-    "SET app.a = 'it''s; \\ é'",
-    ["SELECT set_config('app.b', $1, false)", "bound"],
-    ["SELECT set_config($1, $2, $3)", "App.C", "all bound", "f"],
-    "SELECT set_config(name, 'computed', false) FROM (VALUES ('app.d')) v (name)",
-    "DO $$BEGIN SET app.e = 'in a block'; END$$",
-    "PREPARE p (text, text) AS SELECT set_config($1, $2, false)",
-    "EXECUTE p ('app.f', 'executed')",
-    `/* comment */ set "app"."G" to 'quoted'`,
-    "SELECT current_setting('app.' || chr(i)) FROM generate_series(97, 103) i",
-  ], "SELECT string_agg(coalesce(current_setting('app.' || chr(i), true), ''), '') FROM generate_series(97, 103) i"),
+  takingTurns(
+    [
+      "SET app.a = 'it''s; \\ é'",
+      ["SELECT set_config('app.b', $1, false)", "bound"],
+      ["SELECT set_config($1, $2, $3)", "App.C", "all bound", "f"],
+      "SELECT set_config(name, 'computed', false) FROM (VALUES ('app.d')) v (name)",
+      "DO $$BEGIN SET app.e = 'in a block'; END$$",
+      "PREPARE p (text, text) AS SELECT set_config($1, $2, false)",
+      "EXECUTE p ('app.f', 'executed')",
+      `/* comment */ set "app"."G" to 'quoted'`,
+      "SELECT current_setting('app.' || chr(i)) FROM generate_series(97, 103) i",
+    ],
+    "SELECT string_agg(coalesce(current_setting('app.' || chr(i), true), ''), '') FROM generate_series(97, 103) i",
+  ),
 );
 
 same(
@@ -92,19 +101,36 @@ same(
 
 const STARTED = "SELECT current_setting('work_mem'), current_setting('application_name'), " +
   "current_setting('app.x'), current_setting('search_path')";
-const CHANGE = "SET work_mem = '9MB'; SET application_name = later; SET app.x = 2; SET search_path = c";
+const CHANGE =
+  "SET work_mem = '9MB'; SET application_name = later; SET app.x = 2; SET search_path = c";
 same(
   "RESET and DISCARD ALL return to the start-up values",
   takingTurns([
     STARTED,
     ...["RESET ALL", "DISCARD ALL", "RESET work_mem", "SET app.x TO DEFAULT"].flatMap((reset) => [
-      CHANGE, reset, STARTED,
+      CHANGE,
+      reset,
+      STARTED,
     ]),
     `${CHANGE}; RESET ALL; ${STARTED}`,
-    ...[CHANGE, "BEGIN", "SET LOCAL search_path TO DEFAULT", STARTED, "RESET ALL", STARTED, "ROLLBACK", STARTED],
+    ...[
+      CHANGE,
+      "BEGIN",
+      "SET LOCAL search_path TO DEFAULT",
+      STARTED,
+      "RESET ALL",
+      STARTED,
+      "ROLLBACK",
+      STARTED,
+    ],
   ], "SELECT current_setting('work_mem'), current_setting('application_name')"),
   {
-    login: { parameters: { application_name: "first", options: "-c work_mem=7MB -c app.x=1 --search-path=a,b" } },
+    login: {
+      parameters: {
+        application_name: "first",
+        options: "-c work_mem=7MB -c app.x=1 --search-path=a,b",
+      },
+    },
     normalize: noReports,
   },
 );
@@ -142,7 +168,7 @@ same(
     "PREPARE p AS SELECT 'taken'",
     "SELECT 1; EXPLAIN (COSTS off) EXECUTE p (3); EXECUTE p (4); DEALLOCATE p; EXECUTE p (5)",
     "BEGIN; PREPARE \"P\" AS SELECT 'outlives a rollback'; ROLLBACK",
-    "BEGIN ISOLATION LEVEL SERIALIZABLE; EXECUTE \"P\"; COMMIT",
+    'BEGIN ISOLATION LEVEL SERIALIZABLE; EXECUTE "P"; COMMIT',
     "DO $$BEGIN EXECUTE 'PREPARE d AS SELECT 7'; END$$",
     "EXECUTE d",
     "DEALLOCATE ALL",
@@ -194,15 +220,20 @@ Deno.test("connect_query's settings last, and a bad start-up value names itself"
 });
 
 Deno.test("ordinary queries and equal settings cost the server no extra statement", async () => {
-  await using pooler = await startPooler({ pool_mode: "transparent", default_pool_size: 1 }, { postgres: "fresh" });
+  await using pooler = await startPooler({ pool_mode: "transparent", default_pool_size: 1 }, {
+    postgres: "fresh",
+  });
   await pooler.postgres.query("CREATE TABLE t (temp int, attempts int)");
   const clients = await pooler.connect(2, { parameters: { application_name: "equal" } });
   for (const client of clients) await client.query("SET app.tenant = 1");
   // Each transaction on a backend takes the next number.
-  const NUMBER = "SELECT split_part(virtualxid, '/', 2) FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'virtualxid'";
+  const NUMBER =
+    "SELECT split_part(virtualxid, '/', 2) FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'virtualxid'";
   const first = Number(await clients[0].value(NUMBER));
   await clients[1].query("UPDATE t SET temp = 1, attempts = length('; SET a = 1')");
-  await clients[0].query("BEGIN; SET LOCAL TIME ZONE 'Asia/Tokyo'; SELECT set_config('app.x', '1', true); COMMIT");
+  await clients[0].query(
+    "BEGIN; SET LOCAL TIME ZONE 'Asia/Tokyo'; SELECT set_config('app.x', '1', true); COMMIT",
+  );
   await clients[1].query("SELECT pg_advisory_xact_lock($1)", [1]);
   assert.equal(await clients[0].value(NUMBER), String(first + 4));
 });
@@ -210,7 +241,15 @@ Deno.test("ordinary queries and equal settings cost the server no extra statemen
 Deno.test("transaction mode warns once for each application and feature", async () => {
   await using pooler = await startPooler({ pool_mode: "transaction" });
   const client = await pooler.connect({ parameters: { application_name: "shop" } });
-  for (const sql of ["SET TIME ZONE 'UTC'", "SET LOCAL work_mem = 99", "SET a.b = 1", "SET a.c = 1", "LISTEN x"]) {
+  for (
+    const sql of [
+      "SET TIME ZONE 'UTC'",
+      "SET LOCAL work_mem = 99",
+      "SET a.b = 1",
+      "SET a.c = 1",
+      "LISTEN x",
+    ]
+  ) {
     await client.query(sql);
   }
   await pooler.waitForLog(/"shop" uses LISTEN.*pool_mode = transparent/);

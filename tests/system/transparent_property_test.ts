@@ -1,6 +1,6 @@
 // Several clients share two servers, and each must see what its twin sees on a direct connection.
 import assert from "node:assert/strict";
-import fc from "fast-check";
+import * as fc from "fast-check";
 import { freshDatabase, msg, startPooler, summarize } from "../support/mod.ts";
 
 const CLIENTS = 4;
@@ -22,13 +22,33 @@ const VALUES = {
 const setting = oneOf(...Object.keys(VALUES));
 const pair = setting.chain((name) => oneOf(...VALUES[name]).map((value) => ({ name, value })));
 const name = oneOf("a", "b");
-const LOOK = `SELECT user, ${Object.keys(VALUES).map((n) => `coalesce(current_setting('${n}', true), '')`)}`;
+const LOOK = `SELECT user, ${
+  Object.keys(VALUES).map((n) => `coalesce(current_setting('${n}', true), '')`)
+}`;
 
 const statement = fc.oneof(
   { weight: 4, arbitrary: fc.constant(LOOK) },
-  { weight: 4, arbitrary: oneOf("BEGIN", "COMMIT", "COMMIT", "ROLLBACK", "SAVEPOINT s", "ROLLBACK TO s", "SELECT 1/0") },
-  { weight: 3, arbitrary: fc.tuple(oneOf("", "LOCAL"), pair).map(([scope, p]) => `SET ${scope} ${p.name} = '${p.value}'`) },
-  fc.tuple(pair, fc.boolean()).map(([p, local]) => `SELECT set_config('${p.name}', '${p.value}', ${local})`),
+  {
+    weight: 4,
+    arbitrary: oneOf(
+      "BEGIN",
+      "COMMIT",
+      "COMMIT",
+      "ROLLBACK",
+      "SAVEPOINT s",
+      "ROLLBACK TO s",
+      "SELECT 1/0",
+    ),
+  },
+  {
+    weight: 3,
+    arbitrary: fc.tuple(oneOf("", "LOCAL"), pair).map(([scope, p]) =>
+      `SET ${scope} ${p.name} = '${p.value}'`
+    ),
+  },
+  fc.tuple(pair, fc.boolean()).map(([p, local]) =>
+    `SELECT set_config('${p.name}', '${p.value}', ${local})`
+  ),
   text`RESET ${setting}`,
   oneOf("RESET ALL", "DISCARD ALL", "DEALLOCATE ALL", "DISCARD TEMP", "CLOSE ALL", "UNLISTEN *"),
   text`PREPARE ${name} AS SELECT ${fc.nat(3)}, 'client $ID'`,
@@ -49,7 +69,9 @@ const request = fc.oneof(
 const script = fc.array(fc.tuple(fc.nat(CLIENTS - 1), request), { minLength: 40, maxLength: 80 });
 
 async function exchange(client, id, messages) {
-  client.send(messages.map(([kind, ...args]) => msg[kind](...args.map((arg) => arg.replaceAll("$ID", id)))));
+  client.send(
+    messages.map(([kind, ...args]) => msg[kind](...args.map((arg) => arg.replaceAll("$ID", id)))),
+  );
   // Reports are compared by where they end up.
   const lines = (await client.readUntil("Z")).filter(({ type }) => type !== "S").map(summarize);
   const { application_name, TimeZone, is_superuser } = client.parameters;
@@ -66,7 +88,9 @@ async function channels(database, client) {
 }
 
 Deno.test("random session commands act as they do on a direct connection", async () => {
-  await using pooler = await startPooler({ pool_mode: "transparent", default_pool_size: SERVERS }, { postgres: "fresh" });
+  await using pooler = await startPooler({ pool_mode: "transparent", default_pool_size: SERVERS }, {
+    postgres: "fresh",
+  });
   await using direct = await freshDatabase();
   await using admin = await pooler.admin();
   await fc.assert(
@@ -74,7 +98,9 @@ Deno.test("random session commands act as they do on a direct connection", async
       const pairs = [];
       try {
         for (let id = 0; id < CLIENTS; id++) {
-          const parameters = id % 2 ? { application_name: `c${id}`, options: "-c work_mem=7MB -c app.tenant=0" } : {};
+          const parameters = id % 2
+            ? { application_name: `c${id}`, options: "-c work_mem=7MB -c app.tenant=0" }
+            : {};
           pairs.push([await pooler.connect({ parameters }), await direct.connect({ parameters })]);
         }
         const holders = new Set();
@@ -82,9 +108,15 @@ Deno.test("random session commands act as they do on a direct connection", async
           // A client that would have to wait for a server misses its turn.
           if (holders.size === SERVERS && !holders.has(id)) continue;
           const [pooled, twin] = pairs[id];
-          assert.deepEqual(await exchange(pooled, id, messages), await exchange(twin, id, messages), `${id} ${messages}`);
+          assert.deepEqual(
+            await exchange(pooled, id, messages),
+            await exchange(twin, id, messages),
+            `${id} ${messages}`,
+          );
           const { localPort } = pooled.socket;
-          const row = (await admin.query("SHOW CLIENTS")).find((c) => c.database === "db" && Number(c.port) === localPort);
+          const row = (await admin.query("SHOW CLIENTS")).find((c) =>
+            c.database === "db" && Number(c.port) === localPort
+          );
           holders[row.state === "active" ? "add" : "delete"](id);
         }
         // Every listener hears each round of notifications, so only the first can be compared.
@@ -93,7 +125,10 @@ Deno.test("random session commands act as they do on a direct connection", async
       } finally {
         for (const client of pairs.flat()) await client.close();
         await pooler.until({ cl_active: 0, sv_active: 0, sv_tested: 0 });
-        await direct.until("SELECT count(*) FROM pg_stat_activity WHERE datname = current_database()", 1);
+        await direct.until(
+          "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database()",
+          1,
+        );
       }
     }),
     { seed: SEED, numRuns: RUNS, endOnFailure: Deno.env.get("TEST_SHRINK") === undefined },

@@ -18,7 +18,7 @@ import { Request } from "../../session/ledger.ts";
 import { COPY_PREFIX } from "../../session/server_statements.ts";
 import { type ByteString, byteString, decodeUtf8 } from "../../util/bytes.ts";
 import { STATEMENT_BYTES, STATEMENTS_PER_CLIENT } from "../bounds.ts";
-import { closeClient } from "../close.ts";
+import { rejectClient } from "../close.ts";
 import { copyFor, internFor, prepareCopy } from "./copies.ts";
 import { awaitReplies, failBatch, SCRATCH } from "./hidden.ts";
 import { lendName, lendNames } from "./steps.ts";
@@ -128,7 +128,7 @@ function mayPassUnknown(
   name: ByteString,
 ): boolean {
   if (request === Request.Describe && server.mode === "statement") {
-    closeClient(client, "prepared statement did not exist");
+    rejectClient(client, "prepared statement did not exist", "protocol_violation");
     return false;
   }
   if (!name.startsWith(COPY_PREFIX) && name !== SCRATCH) return true;

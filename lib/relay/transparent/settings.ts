@@ -15,9 +15,8 @@ export const IDENTITY = ["session_authorization", "role"];
 const TRANSIENT = ["transaction_isolation", "transaction_read_only", "transaction_deferrable"];
 const PLACEHOLDERS_KEPT = 10_000;
 
-/** The client's settings must not be able to fail or block the pooler's queries. */
-export const UNHINDERED =
-  "SET TRANSACTION ISOLATION LEVEL READ COMMITTED;SET LOCAL statement_timeout=0";
+/** The client's timeout must not be able to fail the pooler's queries. */
+export const UNHINDERED = "SET LOCAL statement_timeout=0";
 
 export function inReplayOrder({ values }: ParameterSet): [ByteString, ByteString][] {
   return [...values].sort(([a], [b]) => IDENTITY.indexOf(a) - IDENTITY.indexOf(b));
