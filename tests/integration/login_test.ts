@@ -149,6 +149,13 @@ Deno.test("startup parameters are tracked, ignored or refused", async () => {
   await assert.rejects(show("", { options: "-d 5" }), /only '-c config=val'/);
   await assert.rejects(show("", { "pgsluice.priority": "high" }), /pgsluice.priority/);
   assert.equal(await show("work_mem", { options: "-c work_mem=77kB" }, "clear"), "77kB");
+  for (const name of ["User", "DATABASE", "Options", "Replication"]) {
+    for (
+      const parameters of [{ [name]: "x", replication: "database" }, { options: `--${name}=x` }]
+    ) {
+      await assert.rejects(show("", parameters, "clear"), /unsupported startup parameter/);
+    }
+  }
   await pooler.reload({ application_name_add_host: 1 });
   assert.match(await show("application_name", both), /^direct - 127\.0\.0\.1:\d+$/);
   assert.match(await show("application_name", {}), /^app - 127\.0\.0\.1:\d+$/);
@@ -192,6 +199,7 @@ Deno.test("HBA rules choose the method, by the address that a trusted balancer g
   const hba = `local pgbouncer all md5
     host all all 192.0.2.1/32 reject
     host all @staff 192.0.2.0/24 trust
+    host replication admin all trust
     host db all 127.0.0.1/32 scram-sha-256`;
   await using pooler = await startPooler(
     { auth_type: "hba", auth_hba_file: "$DIR/hba", proxy_protocol_networks: "127.0.0.0/8" },
@@ -212,6 +220,8 @@ Deno.test("HBA rules choose the method, by the address that a trusted balancer g
   assert.equal(direct.authentications[0], 10);
   const replication = { user: "plain", password: "pässword", parameters: { replication: "on" } };
   await assert.rejects(pooler.connect(replication), /no authentication method is found/);
+  const sideDoor = { ...replication, user: "admin", database: "pgbouncer" };
+  await assert.rejects(pooler.connect(sideDoor), /console takes no replication/);
 
   await assert.rejects(pooler.reload({}, { files: { hba: "host all all all trsut" } }));
   await pooler.waitForLog(/hba:1: unknown method "trsut"/);
@@ -251,6 +261,7 @@ Deno.test("over TLS, SCRAM is bound to the certificate and rules can ask for the
   const own = certificates.issue("localhost", { issuer: ca, names: ["127.0.0.1"] });
   const files = {
     hba: `hostssl db all all scram-sha-256
+      local pgbouncer all trust
       host named all all cert
       host mapped all all cert map=m
       host both all all scram-sha-256 clientcert=verify-full`,
@@ -306,6 +317,14 @@ Deno.test("over TLS, SCRAM is bound to the certificate and rules can ask for the
       { database: "both", tls: shown, user: "salted" },
     ]
   ) await assert.rejects(login(options), /certificate authentication failed/);
+
+  const early = await pooler.open();
+  early.send(msg.sslRequest());
+  await early.readBytes(1);
+  await early.startTls(tls);
+  await pooler.reload({ client_tls_sslmode: "verify-ca" });
+  await assert.rejects(early.login({ user: "plain", password: "pässword", database: "db" }));
+  await assert.rejects(login({ tls: undefined }), /SSL required/);
 });
 
 testWith(

@@ -83,6 +83,10 @@ export class Authentication implements Phase<Client>, Candidate {
       client.log("LOG", `login attempt: db=${database} user=${user} ${how}`);
     }
     if (refuseIfNoRoom(client)) return;
+    // An HBA rule for replication fits every database name, and must not open the console.
+    if (database === CONSOLE && replication !== null) {
+      return this.refuse("the console takes no replication connections");
+    }
     if (user === CONSOLE && database === CONSOLE && this.#isOwnUid()) {
       return this.#proved({ secret: NO_SECRET, scramKeys: null, ownUid: true });
     }

@@ -24,6 +24,8 @@ export class Opening implements Phase<Client> {
   #next: "proxy header" | "direct TLS" | "packet" | "handshake" = "proxy header";
   #askedTls = false;
   #askedGss = false;
+  /** Whether the handshake, when it began, demanded a certificate. */
+  #verified = false;
 
   /** `started` must change the client's phase or close it. */
   constructor(rules: AccessRules, started: (packet: StartupPacket) => void) {
@@ -110,6 +112,7 @@ export class Opening implements Phase<Client> {
 
   #startTls(client: Client, received: Uint8Array | null): void {
     this.#next = "handshake";
+    this.#verified = requiresCertificate(client);
     client.socket!.startTls({ role: "accept", received });
   }
 
@@ -118,6 +121,9 @@ export class Opening implements Phase<Client> {
     if (major === 2) throw new ProtocolError("old V2 protocol not supported");
     if (major !== 3) throw new ProtocolError(`unsupported frontend protocol ${major}.${minor}`);
     if (requiresTls(client) && client.socket!.tls === null) throw new ProtocolError("SSL required");
+    if (requiresCertificate(client) && !this.#verified) {
+      throw new ProtocolError("client_tls_sslmode was changed during login");
+    }
     const packet = readStartupPacket(body);
     const { extensions } = packet;
     if (minor > 0 || extensions.length > 0) {
@@ -135,6 +141,10 @@ function unencryptedData(): ProtocolError {
 
 function offersTls(client: Client): boolean {
   return client.core.settings.client_tls_sslmode !== "disable" && client.remote.kind === "tcp";
+}
+
+function requiresCertificate(client: Client): boolean {
+  return client.core.settings.client_tls_sslmode.startsWith("verify-") && offersTls(client);
 }
 
 function requiresTls(client: Client): boolean {

@@ -6,6 +6,8 @@ import { rejectClient } from "../close.ts";
 import { type Parameter, readOptions, type StartupPacket } from "./startup_packet.ts";
 
 const PRIORITY = "pgsluice.priority";
+/** No settings, but parts of a startup packet: sent on to a server, they would pick another user. */
+const RESERVED = /^(user|database|replication|options|_pq_\..*)$/s;
 const BAD_SWITCH =
   "unsupported options startup parameter: only '-c config=val' and '--config=val' are allowed";
 
@@ -23,6 +25,7 @@ export function acceptParameters(client: Client, packet: StartupPacket, mode: Po
 
   function take([written, value]: Parameter, inOptions: boolean): boolean {
     const name = lowerAscii(written);
+    if (RESERVED.test(name)) return refuse("unsupported startup parameter", written);
     if (name === PRIORITY) {
       if (!/^[-+]?\d{1,9}$/.test(value)) return refuse(`${PRIORITY} must be an integer`, value);
       client.priorityLimit = Number(value);
