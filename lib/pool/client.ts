@@ -83,6 +83,14 @@ export class Client extends Connection implements Linked<Client> {
     return this.proxiedFrom ?? this.socket!.remote();
   }
 
+  /** As the log shows it. */
+  get address(): string {
+    const { remote } = this;
+    if (remote.kind === "tcp") return formatEndpoint(remote);
+    const pid = this.socket!.peerCredentials()?.pid;
+    return `unix${pid === undefined ? "" : `(${pid})`}:${this.core.settings.listen_port}`;
+  }
+
   get applicationName(): ByteString {
     return this.server?.reported.get("application_name") ??
       (this.parameters?.values ?? this.startup)?.get("application_name") ?? "";
@@ -97,16 +105,7 @@ export class Client extends Connection implements Linked<Client> {
   }
 
   protected override subject(): LogSubject {
-    const remote = this.remote;
-    const pid = remote.kind === "unix" ? this.socket!.peerCredentials()?.pid : undefined;
-    return {
-      side: "C",
-      pointer: this.pointer,
-      database: this.databaseName,
-      user: this.userName,
-      address: remote.kind === "tcp"
-        ? formatEndpoint(remote)
-        : `unix${pid === undefined ? "" : `(${pid})`}:${this.core.settings.listen_port}`,
-    };
+    const { pointer, databaseName: database, userName: user, address } = this;
+    return { side: "C", pointer, database, user, address };
   }
 }

@@ -42,6 +42,8 @@ export class Pool {
   readonly user: User;
   readonly stats: Stats;
   readonly recovery = new RecoveryCounters();
+  /** Its share of the database's counters, for the live page. */
+  readonly traffic = { queries: 0, transactions: 0, assignments: 0, waitMs: 0 };
   policy: Policy;
   /** Every client that has joined, whatever it is doing. */
   readonly clients = new Set<Client>();
@@ -97,6 +99,12 @@ export class Pool {
 
   get paused(): boolean {
     return this.database.paused || this.core.pause !== "none";
+  }
+
+  /** The operator is waiting for its servers to close. */
+  get draining(): boolean {
+    const { database, core } = this;
+    return database.paused || core.pause === "paused" || core.shutdown === "wait_for_servers";
   }
 
   allServers(): Server[] {

@@ -136,6 +136,12 @@ export function welcomeWaiters(pool: Pool): void {
 
 function welcome(client: Client, { reported, defaults }: Welcome): void {
   const startup = new Map(client.startup ?? []);
+  if (client.core.settings.application_name_add_host) {
+    startup.set(
+      "application_name",
+      `${startup.get("application_name") ?? "app"} - ${client.address}`,
+    );
+  }
   client.startup = null;
   if (client.pool!.policy.mode === "transparent") {
     client.session = new SessionState(client.parameters = new ParameterSet(startup));

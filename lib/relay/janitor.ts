@@ -43,8 +43,7 @@ export function sweep(pool: Pool): void {
       rejectClient(client, "server shutting down", "shutdown");
     }
   }
-  const paused = pool.database.paused || core.pause === "paused" ||
-    core.shutdown === "wait_for_servers";
+  const paused = pool.draining;
   for (const list of [servers.idle, servers.used, servers.login, servers.side]) {
     for (const server of list.toArray()) {
       if (paused || server.closeNeeded) {
@@ -67,7 +66,7 @@ function expireServers(pool: Pool): void {
   const { core, servers, policy } = pool;
   const { settings } = core;
   const all = pool.allServers();
-  if (pool.paused || all.some((server) => server.closeNeeded)) sweep(pool);
+  if (pool.draining || all.some((server) => server.closeNeeded)) sweep(pool);
   for (const server of all) {
     if (server.closed) continue;
     if (!server.loggedIn) {

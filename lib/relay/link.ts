@@ -55,7 +55,9 @@ export function assign(client: Client, server: Server, waitedMs = 0): boolean {
     client.core.timers.add(0, () => client.wake());
     return false;
   }
-  const { stats } = server.pool;
+  const { stats, traffic } = server.pool;
+  traffic.assignments++;
+  traffic.waitMs += waitedMs;
   stats.total.assignments++;
   stats.total.waitMs += waitedMs;
   stats.waitTimes.add(waitedMs);

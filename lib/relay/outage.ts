@@ -18,7 +18,7 @@ export function failLogin(server: Server, reason: string, refusal?: Problem): vo
   if (server.closed) return;
   const { pool, client } = server;
   if (server.state === "side") {
-    passOverHost(pool);
+    if (server.subscriptions !== null) passOverHost(pool);
     return closeServer(server, reason);
   }
   if (client !== null) return failReplication(server, client, refusal ?? { message: reason });

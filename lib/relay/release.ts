@@ -59,7 +59,7 @@ export function offer(server: Server): void {
 
 function rest(server: Server, state: "idle" | "used"): void {
   const { pool } = server;
-  if (pool.database.paused || pool.core.pause === "paused") {
+  if (pool.draining) {
     return closeServer(server, "pause mode");
   }
   server.idleSinceMs = server.core.clock.nowMs;

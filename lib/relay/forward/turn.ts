@@ -43,17 +43,19 @@ export function takeReady(server: Server, status: number, hidden: boolean): bool
   return true;
 }
 
-function count({ core, ledger, link, pool: { stats } }: Server, status: number): void {
+function count({ core, ledger, link, pool: { stats, traffic } }: Server, status: number): void {
   const { nowMs } = core.clock;
   // In a pipeline, each request's time runs from the end of the one before.
   const nextStartMs = ledger.empty ? -1 : nowMs;
   const queryMs = link.queryStartMs < 0 ? 0 : nowMs - link.queryStartMs;
+  traffic.queries++;
   stats.total.queries++;
   stats.total.queryMs += queryMs;
   stats.queryTimes.add(queryMs);
   link.queryStartMs = nextStartMs;
   if (status !== Status.Idle) return;
   const transactionMs = link.transactionStartMs < 0 ? 0 : nowMs - link.transactionStartMs;
+  traffic.transactions++;
   stats.total.transactions++;
   stats.total.transactionMs += transactionMs;
   stats.transactionTimes.add(transactionMs);
