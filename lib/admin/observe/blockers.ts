@@ -1,0 +1,165 @@
+/** SHOW BLOCKERS: PostgreSQL's lock waits, with both sides named by their clients. */
+import { JobQueue } from "../../auth/job_queue.ts";
+import { formatEndpoint } from "../../pool/connection.ts";
+import type { Core } from "../../pool/core.ts";
+import type { Server } from "../../pool/server.ts";
+import type { Done, Endpoint, Outcome } from "../../ports.ts";
+import type { Row as ServerRow } from "../../protocol/reader.ts";
+import { closeServer } from "../../relay/close.ts";
+import { runQueries } from "../../relay/errand.ts";
+import { openSideServer } from "../../relay/server_login.ts";
+import { heldIdle } from "../../relay/timeouts.ts";
+import { CAPTURE_BYTES } from "../../session/capture.ts";
+import { decodeUtf8 } from "../../util/bytes.ts";
+import { compareNames, type FetchedTable } from "../show_table.ts";
+import { type Cell, columns, type Row } from "../table.ts";
+import { applicationOf, holdState, hostOf, rawStatement } from "./identity.ts";
+import { shownStatement } from "./leaks.ts";
+import { printable } from "./mask.ts";
+
+/** For the login and the query together, at each PostgreSQL server. */
+const ASK_TIMEOUT_MS = 5000;
+const CONCURRENT_ASKS = 16;
+const MAX_ROWS = 1000;
+
+const session = (a: string) =>
+  `${a}.usename, ${a}.application_name, host(${a}.client_addr), ${a}.state,
+   left(nullif(${a}.query, '<insufficient privilege>'), ${CAPTURE_BYTES})`;
+
+/**
+ * Starts from pg_locks, which any user sees in full, unlike pg_stat_activity. A wait for a row is a
+ * wait for a transaction, and the table shows only in the tuple lock that the waiter holds. Older
+ * versions have no `waitstart`. A parallel worker is named by its leader, as its blockers are.
+ */
+const LOCK_WAITS = `
+  SET search_path = pg_catalog; SET statement_timeout = ${ASK_TIMEOUT_MS};
+  WITH locks AS (SELECT * FROM pg_locks WHERE NOT granted OR locktype = 'tuple')
+  SELECT DISTINCT w.datname,
+    floor(extract(epoch FROM
+      clock_timestamp() - coalesce((to_jsonb(l) ->> 'waitstart')::timestamptz, w.query_start))),
+    l.mode || ' on ' || l.locktype,
+    CASE WHEN w.datname = current_database() THEN r.oid::regclass::text ELSE r.oid::text END,
+    coalesce((to_jsonb(w) ->> 'leader_pid')::int, l.pid), ${session("w")},
+    blocker.pid, ${session("b")}
+  FROM locks l
+  CROSS JOIN LATERAL unnest(pg_blocking_pids(l.pid)) blocker (pid)
+  CROSS JOIN LATERAL (SELECT coalesce(l.relation,
+    (SELECT min(relation::int8)::oid FROM locks t WHERE t.pid = l.pid))) r (oid)
+  LEFT JOIN pg_stat_activity w ON w.pid = l.pid
+  LEFT JOIN pg_stat_activity b ON b.pid = blocker.pid
+  WHERE NOT l.granted ORDER BY 2 DESC NULLS LAST, 5, 11 LIMIT ${MAX_ROWS}`;
+
+const side = (name: string) =>
+  ["id:int4", "pid:int4", "user", "application_name", "addr", "state", "statement"]
+    .map((column) => `${name}_${column}`).join(" ");
+
+const COLUMNS = columns(
+  `server database wait_seconds:int4 lock relation ${side("blocked")} ${side("blocking")} error`,
+);
+
+export class Blockers implements FetchedTable {
+  readonly columns = COLUMNS;
+  /** Commands that arrive while the servers are being asked share the answer, and the connections. */
+  readonly #asking: Done<Row[]>[] = [];
+
+  fetch(core: Core, done: Done<Row[]>): void {
+    if (this.#asking.push(done) > 1) return;
+    survey(core, (outcome) => this.#asking.splice(0).forEach((each) => each(outcome)));
+  }
+}
+
+function placeName(endpoint: Endpoint): string {
+  return endpoint.kind === "unix" ? endpoint.address : formatEndpoint(endpoint);
+}
+
+/** The pooler's connections, by the PostgreSQL server that they lead to. */
+function serversByPlace(core: Core): Map<string, Server[]> {
+  const all = [...core.pools].flatMap((pool) => pool.allServers());
+  return Map.groupBy(all.filter((s) => s.loggedIn && s.endpoint), (s) => placeName(s.endpoint!));
+}
+
+/** Only its own database's tables can be named, so borrow the login of one that is likely blocked. */
+function longestRunning(servers: readonly Server[]): Server {
+  const sinceMs = (s: Server) => s.client === null || heldIdle(s) ? Infinity : s.requestAtMs;
+  return servers.reduce((best, server) => sinceMs(server) < sinceMs(best) ? server : best);
+}
+
+function survey(core: Core, done: Done<Row[]>): void {
+  const places = serversByPlace(core);
+  if (places.size === 0) return done({ ok: true, value: [] });
+  const answers = new Map<string, Outcome<Row[]>>();
+  const queue = new JobQueue(CONCURRENT_ASKS);
+  for (const [place, servers] of places) {
+    queue.add<Row[]>((next) => ask(place, servers, next), (outcome) => {
+      if (answers.set(place, outcome).size === places.size) done(combine(answers));
+    });
+  }
+}
+
+/** One server that cannot be asked gets a row that says so, and does not hide the others. */
+function combine(answers: Map<string, Outcome<Row[]>>): Outcome<Row[]> {
+  const rows: Row[] = [];
+  const faults: string[] = [];
+  for (const [place, answer] of [...answers].sort(([a], [b]) => compareNames(a, b))) {
+    if (answer.ok) rows.push(...answer.value);
+    else {
+      faults.push(`cannot ask ${place}: ${answer.error}`);
+      rows.push([place, ...new Array(COLUMNS.length - 2).fill(null), answer.error]);
+    }
+  }
+  if (faults.length === answers.size) return { ok: false, error: faults.join("; ") };
+  return { ok: true, value: rows };
+}
+
+function ask(place: string, servers: readonly Server[], done: Done<Row[]>): void {
+  const { core, pool, host, endpoint } = longestRunning(servers);
+  if (pool.removed) return done({ ok: false, error: "its database was removed" });
+  // The name may stand for several machines, so the address goes with it.
+  const exactHost = { ...host, endpoint };
+  let outcome: Outcome<Row[]> | undefined;
+  const asker = openSideServer(
+    pool,
+    [["application_name", "pgsluice SHOW BLOCKERS"], ["client_encoding", "UTF8"]],
+    (server) =>
+      runQueries(server, [LOCK_WAITS], ({ rows, error }) => {
+        const ours = new Map(
+          serversByPlace(core).get(place)?.map((known) => [known.backendPid, known]),
+        );
+        outcome = error === null
+          ? { ok: true, value: rows.map((row) => [place, ...lockWait(core, ours, row), null]) }
+          : { ok: false, error: error.message };
+        closeServer(server, "SHOW BLOCKERS is done");
+      }),
+    (reason) => done(outcome ?? { ok: false, error: reason }),
+    exactHost,
+  );
+  core.timers.add(
+    core.clock.nowMs + ASK_TIMEOUT_MS,
+    () => closeServer(asker, `no answer within ${ASK_TIMEOUT_MS / 1000} s`),
+  );
+}
+
+function text(value: ServerRow[number]): string | null {
+  return value === null ? null : printable(decodeUtf8(value));
+}
+
+function lockWait(core: Core, ours: Map<number, Server>, row: ServerRow): Cell[] {
+  const party = ([pid, user, application, address, state, query]: ServerRow): Cell[] => {
+    const server = ours.get(Number(pid));
+    const client = server?.client;
+    if (!client) {
+      const statement = core.settings.capture_statements ? shownStatement(query) : null;
+      return [null, pid, ...[user, application, address, state].map(text), statement];
+    }
+    return [
+      client.id,
+      pid,
+      client.userName,
+      applicationOf(client),
+      hostOf(client),
+      heldIdle(server) ? holdState(server) : "active",
+      shownStatement(rawStatement(server)),
+    ];
+  };
+  return [...row.slice(0, 4).map(text), ...party(row.slice(4, 10)), ...party(row.slice(10))];
+}

@@ -1,0 +1,115 @@
+/** Plain copies of the pooler's numbers, which another thread turns into metrics and the page. */
+import type { Core } from "../../pool/core.ts";
+import type { Database } from "../../pool/database.ts";
+import { resolvePolicy } from "../../pool/policy.ts";
+import type { Pool } from "../../pool/pool.ts";
+import { heldIdle } from "../../relay/timeouts.ts";
+import { cancelCounts } from "../show_pools.ts";
+import { LISTS } from "../show_process.ts";
+import { HOLD_STATES, holdState } from "./identity.ts";
+import { isLeaked } from "./leaks.ts";
+import { whyStuck } from "./stuck.ts";
+
+export type ProcessReading = ReturnType<typeof readProcess>;
+export type DatabaseReading = ReturnType<typeof readDatabase>;
+export type PoolReading = ReturnType<typeof readPool>;
+export type PoolDetail = ReturnType<typeof readPoolDetail>;
+export type ClientReading = [database: string, user: string, application: string, state: string];
+
+/** Why a balancer should send no new clients here, if there is a reason. */
+export function notReady({ shutdown, pause }: Core): string | null {
+  return shutdown !== "none" ? "shutting down" : pause !== "none" ? pause : null;
+}
+
+export function readProcess(core: Core) {
+  return {
+    lists: Object.fromEntries(LISTS.rows(core)) as Record<string, number>,
+    maxClients: core.settings.max_client_conn,
+    maxUserServers: core.settings.max_user_connections,
+    consoleClients: core.console.clientCount,
+    errors: [...core.errorCounts],
+    ready: notReady(core) === null,
+  };
+}
+
+export function readDatabase(core: Core, database: Database) {
+  const { entry, stats } = database;
+  const { size, reserveSize } = resolvePolicy(core.settings, entry, {});
+  return {
+    name: database.name,
+    host: entry.host ?? "",
+    port: entry.port,
+    dbname: database.dbname,
+    forcedUser: entry.user ?? "",
+    mode: entry.pool_mode ?? "",
+    size,
+    reserveSize,
+    maxServers: database.maxServers,
+    servers: database.serverCount,
+    paused: database.paused,
+    disabled: database.disabled,
+    stats: stats && {
+      total: { ...stats.total },
+      waitTimes: Array.from(stats.waitTimes.buckets),
+      queryTimes: Array.from(stats.queryTimes.buckets),
+      transactionTimes: Array.from(stats.transactionTimes.buckets),
+    },
+  };
+}
+
+/** What the page draws. */
+export function readPool(pool: Pool) {
+  const { servers, waiting, core: { clock: { nowMs } } } = pool;
+  let held = 0;
+  for (let server = servers.active.first; server !== null; server = server.next) {
+    if (heldIdle(server)) held++;
+  }
+  return {
+    database: pool.database.name,
+    user: pool.user.name,
+    mode: pool.policy.mode,
+    size: pool.policy.size,
+    clients: pool.clients.size,
+    waiting: waiting.length,
+    longestWaitMs: Math.max(nowMs - waiting.oldestSinceMs, 0),
+    servers: pool.serverCount,
+    active: servers.active.length,
+    held,
+    ...pool.traffic,
+    stuck: whyStuck(pool),
+  };
+}
+
+/** What the metrics need. */
+export function readPoolDetail(pool: Pool, leaksTotal: number) {
+  const { servers, core: { clock: { nowMs } } } = pool;
+  const leaks = HOLD_STATES.map(() => 0);
+  let [pinned, longestLeakMs, activeClients] = [0, 0, 0];
+  for (let server = servers.active.first; server !== null; server = server.next) {
+    if (server.client?.session?.pins.length) pinned++;
+    if (!isLeaked(server)) continue;
+    leaks[HOLD_STATES.indexOf(holdState(server))]++;
+    longestLeakMs = Math.max(longestLeakMs, nowMs - server.idleSinceMs);
+  }
+  for (const { state } of pool.clients) if (state === "active" || state === "idle") activeClients++;
+  const couriers = [...pool.core.couriers].filter(({ target }) =>
+    "pool" in target && target.pool === pool
+  );
+  return {
+    ...readPool(pool),
+    activeClients,
+    cancels: cancelCounts(couriers),
+    beingCanceled: servers.being_canceled.length,
+    idle: servers.idle.length,
+    used: servers.used.length,
+    tested: servers.tested.length,
+    login: servers.login.length,
+    failing: pool.outage !== null,
+    /** In the order of `HOLD_STATES`. */
+    leaks,
+    leaksTotal,
+    longestLeakMs,
+    pinned,
+    recovery: { ...pool.recovery },
+  };
+}
