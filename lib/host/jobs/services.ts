@@ -5,6 +5,7 @@
 export const SERVICES = {
   pbkdf2: { thread: "crypto", load: () => import("./pbkdf2.ts") },
   dns: { thread: "io", load: () => import("../dns/resolve.ts") },
+  http: { thread: "http", load: () => import("../http/service.ts") },
   ldap: { thread: "io", load: () => import("../auth/ldap.ts") },
   pam: { thread: "pam", load: () => import("../auth/pam.ts") },
   systemUsers: { thread: "users", load: () => import("../auth/system_users.ts") },
