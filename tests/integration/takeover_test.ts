@@ -1,0 +1,178 @@
+import assert from "node:assert/strict";
+import { existsSync } from "node:fs";
+import {
+  Client,
+  engine,
+  msg,
+  type Pooler,
+  PoolerProcess,
+  runPooler,
+  sharedPostgres,
+  startPooler,
+  uniqueName,
+  waitFor,
+} from "../support/mod.ts";
+
+/** The deno engine has no descriptors to pass, and gets a test of its own. */
+const nativeTest = engine === "deno" ? () => {} : Deno.test;
+
+const backend = (client: Client) => client.value("SELECT pg_backend_pid()");
+
+/** Starts a successor, and waits until it is up and `old` has gone. */
+async function takeOver(pooler: Pooler, old: PoolerProcess = pooler): Promise<PoolerProcess> {
+  const successor = new PoolerProcess(["-R", pooler.iniPath], { cwd: pooler.dir });
+  await successor.waitForLog("process up");
+  assert.equal((await old.exited()).code, 0, old.log);
+  return successor;
+}
+
+function runNamed(client: Client, name: string) {
+  client.send(msg.bind(name), msg.execute(), msg.sync());
+  return client.result().then(([row]) => Object.values(row)[0]);
+}
+
+nativeTest("-R carries on every kind of connection", async (t) => {
+  const postgres = await sharedPostgres();
+  const role = await postgres.createRole({ password: "secret", method: "scram" });
+  await using pooler = await startPooler(
+    { pool_mode: "transaction", auth_type: "scram-sha-256", pidfile: "$DIR/pid" },
+    {
+      databases: {
+        narrow: "pool_size=1",
+        session: "pool_mode=session",
+        transparent: "pool_mode=transparent",
+        moved: "",
+        doomed: "",
+      },
+      auth: { postgres: "pw", [role.name]: role.secret! },
+    },
+  );
+  const connect = (database = "db") => pooler.connect({ database, password: "pw" });
+  await using direct = await postgres.connect();
+  const key = Math.floor(Math.random() * 1e9);
+  await direct.query(`SELECT pg_advisory_lock(${key})`);
+
+  const prepared = await connect();
+  await prepared.query("SET timezone = 'Asia/Tokyo'");
+  prepared.send(
+    msg.parse("s", "SELECT current_setting('timezone')"),
+    msg.parse("", "SELECT 'unnamed'"),
+    msg.sync(),
+  );
+  await prepared.result();
+
+  const [holder, waiter] = [await connect("narrow"), await connect("narrow")];
+  await holder.query("BEGIN");
+  const transaction = await holder.value("SELECT txid_current()");
+  const queued = waiter.value("SELECT 'queued'");
+
+  const [simple, extended, cancelled] = [
+    await connect(),
+    await connect(),
+    await connect("session"),
+  ];
+  const blocked = `SELECT 'ran' FROM pg_advisory_xact_lock_shared(${key})`;
+  const running = [simple.value(blocked), extended.value(blocked, [])];
+  const doomedQuery = cancelled.query(blocked);
+  await postgres.until(`SELECT count(*) FROM pg_locks WHERE objid = ${key} AND NOT granted`, 3);
+
+  const torn = await connect();
+  const longQuery = msg.query(`SELECT length('${"x".repeat(300_000)}')`);
+  await torn.write(longQuery.subarray(0, 200_000));
+
+  const [tenant, pinned] = [await connect("transparent"), await connect("transparent")];
+  const channel = uniqueName("channel");
+  await tenant.query(`SET app.tenant = 7; PREPARE p AS SELECT 'declared'; LISTEN ${channel}`);
+  await pinned.query("CREATE TEMP TABLE t AS SELECT 'kept'");
+  const undecided = await connect("transparent");
+  await undecided.query("BEGIN; SET app.tenant = 8");
+
+  const scram = await pooler.connect({ user: role.name, password: "secret" });
+  const [moved, doomed] = [await connect("moved"), await connect("doomed")];
+  pooler.rewrite({}, { databases: { moved: "dbname=template1", doomed: undefined } });
+
+  // The second takes over from a process that has itself only inherited.
+  await using first = await takeOver(pooler);
+  await using second = await takeOver(pooler, first);
+
+  await t.step("prepared statements and parameters", async () => {
+    assert.equal(await runNamed(prepared, ""), "unnamed");
+    assert.equal(await runNamed(prepared, "s"), "Asia/Tokyo");
+    await pooler.console("RECONNECT db");
+    assert.equal(await runNamed(prepared, "s"), "Asia/Tokyo");
+  });
+
+  await t.step("an open transaction, and the client queued behind it", async () => {
+    await pooler.until({ cl_waiting: 1 }, "narrow");
+    assert.equal(await holder.value("SELECT txid_current()"), transaction);
+    await holder.query("COMMIT");
+    assert.equal(await queued, "queued");
+  });
+
+  await t.step("running queries, their cancel keys, and a half-sent message", async () => {
+    await cancelled.cancel();
+    await assert.rejects(doomedQuery, { code: "57014" });
+    await direct.query("SELECT pg_advisory_unlock_all()");
+    assert.deepEqual(await Promise.all(running), ["ran", "ran"]);
+    assert.equal(await runNamed(extended, ""), "ran");
+    torn.send(longQuery.subarray(200_000));
+    assert.deepEqual(await torn.result(), [{ length: "300000" }]);
+  });
+
+  await t.step("the session state of transparent mode", async () => {
+    const setting = "SELECT current_setting('app.tenant', true)";
+    await undecided.query("COMMIT");
+    assert(!await (await connect("transparent")).value(setting));
+    assert.deepEqual([await tenant.value(setting), await undecided.value(setting)], ["7", "8"]);
+    assert.equal(await tenant.value("EXECUTE p"), "declared");
+    assert.equal(await pinned.value("TABLE t"), "kept");
+    assert.equal((await pooler.console("SHOW PINS")).length, 1);
+    await waitFor("the notice of a gap", async () => {
+      await tenant.query("");
+      return tenant.notices.some((notice) => /may have been missed/.test(notice.M));
+    });
+    await direct.query(`NOTIFY ${channel}, 'hello'`);
+    await waitFor("the notification", () => tenant.query("").then(() => tenant.notifications[0]));
+  });
+
+  await t.step("the SCRAM keys with which new servers log in", async () => {
+    await pooler.console("RECONNECT");
+    assert.equal(await scram.value("SELECT current_user"), role.name);
+  });
+
+  await t.step("what the new file changes, as a reload would", async () => {
+    assert.equal(await moved.value("SELECT current_database()"), "template1");
+    assert.match((await doomed.closed())[0], /database removed/);
+  });
+
+  await t.step("the pid file and the socket file", async () => {
+    assert.equal(Deno.readTextFileSync(`${pooler.dir}/pid`), `${second.pid}\n`);
+    assert.doesNotMatch(pooler.log + first.log + second.log, /internal error|suspend_timeout/);
+    second.signal("SIGQUIT");
+    await second.exited();
+    assert(!existsSync(`${pooler.dir}/.s.PGSQL.${pooler.port}`));
+  });
+});
+
+nativeTest("a successor that gives up leaves the old process serving", async () => {
+  // With nothing to take over from, -R starts as usual.
+  await using pooler = await startPooler({}, { args: ["-R"] });
+  const client = await pooler.connect();
+  const before = await backend(client);
+  await pooler.admin(); // An exporter's connection must not keep the pooler suspended.
+  const successor = await pooler.admin({ user: "pgbouncer" });
+  await assert.rejects(successor.query("HANDOVER V0"), /in format V\d+ only/);
+  await assert.rejects(successor.query("HANDOVER COMMIT"), /no handover is under way/);
+  assert.equal((await successor.query("HANDOVER V1")).length, 4);
+  successor.kill();
+  assert.equal(await backend(client), before);
+});
+
+if (engine === "deno") {
+  Deno.test("the deno engine says that it cannot take over", async () => {
+    await using pooler = await startPooler();
+    const { code, stderr } = await runPooler(["-R", pooler.iniPath]);
+    assert.equal(code, 1);
+    assert.match(stderr, /-R needs io_engine epoll or io_uring/);
+  });
+}
