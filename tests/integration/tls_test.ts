@@ -194,6 +194,17 @@ Deno.test("TLS on both sides", async (test) => {
   });
 });
 
+Deno.test("a host without OpenSSL still has TLS", async () => {
+  await using pooler = await startPooler(SERVING, {
+    files: { "libssl.so.3": "not a library" },
+    wrapper: ["/usr/bin/env", "LD_LIBRARY_PATH=."],
+  });
+  await using client = await pooler.connect({ tls });
+  assert.equal((await client.value("SELECT repeat('x', 1000000)")).length, 1_000_000);
+  // Only OpenSSL reports the key exchange.
+  await pooler.waitForLog(/login attempt.* tls=TLSv1.3\/\w+ /);
+});
+
 Deno.test("a key that does not load stops start-up, naming the file", async () => {
   const settings = { ...SERVING, client_tls_key_file: "$DIR/absent.key" };
   await using pooler = await startPooler(settings, { ready: false });
