@@ -13,7 +13,7 @@ import {
 const { bind, execute, extended, parse, query, sync } = msg;
 const settings = { pool_mode: "transaction", default_pool_size: 1 };
 const CANCELED = { code: "57014", message: "canceling statement due to user request" };
-const same = conversationTests({}, { modes: ["transaction", "session"] });
+const same = conversationTests({}, { modes: ["transaction", "transparent", "session"] });
 
 for (const [protocol, version] of [["3.0", msg.PROTOCOL_3_0], ["3.2", msg.PROTOCOL_3_2]]) {
   same(`a running query is cancelled under protocol ${protocol}`, async (client, { postgres }) => {

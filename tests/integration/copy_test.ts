@@ -3,7 +3,7 @@ import { batches, conversationTests, msg } from "../support/mod.ts";
 const { bind, copyData, copyDone, copyFail, execute, extended, flush, parse, query, sync } = msg;
 
 const same = conversationTests({}, {
-  modes: ["transaction", "session"],
+  modes: ["transaction", "transparent", "session"],
   setup: `CREATE TABLE IF NOT EXISTS t (n int UNIQUE DEFERRABLE INITIALLY DEFERRED); DELETE FROM t`,
 });
 

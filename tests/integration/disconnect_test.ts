@@ -4,7 +4,7 @@ import { closedGate, conversationTests, msg, startPooler } from "../support/mod.
 const { copyData, extended, flush, query, sync, terminate } = msg;
 
 const same = conversationTests({}, {
-  modes: ["transaction", "session"],
+  modes: ["transaction", "transparent", "session"],
   setup: "CREATE TABLE IF NOT EXISTS t (n int); DELETE FROM t",
 });
 

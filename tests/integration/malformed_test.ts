@@ -85,7 +85,7 @@ Deno.test("a malformed packet closes its own connection only", async (t) => {
   await pooler.until({ sv_active: 1, cl_active: 2 });
 });
 
-const same = conversationTests({}, { modes: ["transaction", "session"] });
+const same = conversationTests({}, { modes: ["transaction", "transparent", "session"] });
 
 for (const [name, packet] of Object.entries(BAD_BODIES)) {
   same(`${name} gets an error, and the server stays in step`, async (other, { connect }) => {

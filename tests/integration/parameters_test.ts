@@ -3,7 +3,7 @@ import { batches, conversationTests, msg, startPooler, summarize } from "../supp
 
 const { extended, query, sync } = msg;
 const settings = { pool_mode: "transaction", default_pool_size: 1 };
-const same = conversationTests({}, { modes: ["transaction", "session"] });
+const same = conversationTests({}, { modes: ["transaction", "transparent", "session"] });
 
 const TRACKED = {
   application_name: "it's a \\ test; --",

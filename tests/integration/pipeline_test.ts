@@ -5,7 +5,7 @@ const { bind, close, closePortal, describe, describePortal, execute, extended } 
 const { flush, functionCall, parse, query, sync } = msg;
 
 const same = conversationTests({}, {
-  modes: ["transaction", "session"],
+  modes: ["transaction", "transparent", "session"],
   setup: "CREATE TABLE IF NOT EXISTS t (n int UNIQUE DEFERRABLE INITIALLY DEFERRED); DELETE FROM t",
 });
 

@@ -90,7 +90,7 @@ const play = (turns) => async (first, { connect }) => {
   for (const peer of peers) if (peer.holdsServer) await letGo(peer);
 };
 
-for (const [index, mode] of ["transaction", "session"].entries()) {
+for (const [index, mode] of ["transaction", "transparent", "session"].entries()) {
   Deno.test(`random pipelines get PostgreSQL's replies in ${mode} mode`, async () => {
     await using pooler = await startPooler({
       pool_mode: mode,

@@ -5,7 +5,7 @@ const { bind, close, describe, execute, extended, flush, parse, query, sync } = 
 
 const CACHE_SIZE = 3;
 const same = conversationTests({ max_prepared_statements: CACHE_SIZE }, {
-  modes: ["transaction", "session"],
+  modes: ["transaction", "transparent", "session"],
   setup: "DROP TABLE IF EXISTS t, later; CREATE TABLE t (a int); INSERT INTO t VALUES (1)",
 });
 
