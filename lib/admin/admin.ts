@@ -8,7 +8,9 @@ import { PGBOUNCER_VERSION } from "../version.ts";
 import { findCommand } from "./commands.ts";
 import { type ConsoleHost, ConsoleSession } from "./console_session.ts";
 import { LiveSettings } from "./live_settings.ts";
+import { Observer } from "./observe/observer.ts";
 import { Operator } from "./operator.ts";
+import { SHOW } from "./show.ts";
 import { endStatsPeriod } from "./show_stats.ts";
 
 const GREETING = {
@@ -23,6 +25,7 @@ const GREETING = {
 };
 
 export class Admin {
+  readonly observer: Observer;
   readonly #core: Core;
   readonly #operator: Operator;
   readonly #host: ConsoleHost;
@@ -31,7 +34,12 @@ export class Admin {
   constructor(core: Core, source: ConfigSource) {
     this.#core = core;
     this.#operator = new Operator(core, new LiveSettings(core, source));
-    this.#host = { findCommand: (sql) => findCommand(this.#operator, sql), busy: new Set() };
+    this.observer = new Observer(core);
+    const tables = new Map([...SHOW, ...this.observer.tables]);
+    this.#host = {
+      findCommand: (sql) => findCommand(this.#operator, tables, sql),
+      busy: new Set(),
+    };
     this.#periodStartMs = core.clock.nowMs;
     core.console.statistics();
   }
@@ -61,6 +69,7 @@ export class Admin {
   maintain(): void {
     const { clock: { nowMs }, settings: { stats_period } } = this.#core;
     this.#operator.settings.refreshPasswords();
+    this.observer.maintain();
     if (stats_period > 0 && nowMs - this.#periodStartMs >= stats_period) {
       endStatsPeriod(this.#core, this.#periodStartMs);
       this.#periodStartMs = nowMs;

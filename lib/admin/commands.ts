@@ -5,7 +5,6 @@ import type { Outcome } from "../ports.ts";
 import { type Command, CommandError, type Pending, type Reply } from "./command.ts";
 import { handoverCommand } from "./handover/command.ts";
 import type { Operator } from "./operator.ts";
-import { SHOW } from "./show.ts";
 import { constant } from "./show_process.ts";
 import type { ShowTable } from "./show_table.ts";
 import { parseStatement } from "./syntax.ts";
@@ -21,6 +20,8 @@ const DRIVER_PARAMETERS: ReadonlyMap<string, string> = new Map([
   ["extra_float_digits", "1"],
   ["application_name", ""],
 ]);
+
+type Tables = ReadonlyMap<string, ShowTable>;
 
 interface Verb {
   /** Its argument, as SHOW HELP gives it; empty if it takes none. */
@@ -42,10 +43,10 @@ const VERBS: ReadonlyMap<string, Verb> = new Map(Object.entries<Verb>({
   WAIT_CLOSE: { usage: "[<db>]", run: (o, name) => o.waitClose(name) },
 }));
 
-function help(): Reply {
-  const tables = ["HELP", ...SHOW.keys()];
+function help(tables: Tables): Reply {
+  const names = ["HELP", ...tables.keys()];
   const lines = [];
-  while (tables.length > 0) lines.push(`SHOW ${tables.splice(0, 6).join("|")}`);
+  while (names.length > 0) lines.push(`SHOW ${names.splice(0, 6).join("|")}`);
   lines.push("SET key = arg", ...Array.from(VERBS, ([verb, { usage }]) => `${verb} ${usage}`));
   const detail = lines.map((line) => `\n\t${line.trim()}`).join("");
   return { tag: "SHOW", notice: { message: "Console usage", detail } };
@@ -63,11 +64,11 @@ function showTable(table: ShowTable, { core }: Client): Reply | Pending {
   };
 }
 
-function showCommand(written: string): Command | null {
+function showCommand(tables: Tables, written: string): Command | null {
   const name = written.toUpperCase();
-  if (name === "HELP") return { needs: "stats", run: help };
+  if (name === "HELP") return { needs: "stats", run: () => help(tables) };
   const answer = DRIVER_PARAMETERS.get(name.toLowerCase());
-  const table = answer === undefined ? SHOW.get(name) : constant(name.toLowerCase(), answer);
+  const table = answer === undefined ? tables.get(name) : constant(name.toLowerCase(), answer);
   if (!table) return null;
   const needs = name === "FDS" ? "admin" : "stats";
   return { needs, columns: table.columns, run: (client) => showTable(table, client) };
@@ -81,7 +82,6 @@ function setCommand(operator: Operator, name: string, value: string): Command {
 }
 
 function verbCommand(operator: Operator, verb: string, argument: string | null): Command | null {
-  if (verb === "SHOW" || verb === "SELECT") return showCommand(argument ?? "");
   if (verb === "HANDOVER") return handoverCommand(operator, argument ?? "");
   // Some drivers wrap every query in a transaction. One that could be rolled back is not promised:
   // the status stays idle.
@@ -96,12 +96,12 @@ function verbCommand(operator: Operator, verb: string, argument: string | null):
   };
 }
 
-function invalid(sql: string): CommandError {
+function invalid(tables: Tables, sql: string): CommandError {
   const [, first = "", second = ""] = /^\s*(\w*)\s*(\w*)/.exec(sql.toUpperCase())!;
   // The error is logged, and the value of a SET may be a secret.
   const shown = first === "SET" ? "SET ..." : sql.slice(0, 200);
   const nearest = first === "SHOW"
-    ? didYouMean(second, SHOW.keys())
+    ? didYouMean(second, tables.keys())
     : didYouMean(first, ["SHOW", ...VERBS.keys()].filter(() => !VERBS.has(first)));
   const hint = first === "SET"
     ? "Write SET key = 'value'."
@@ -110,12 +110,13 @@ function invalid(sql: string): CommandError {
 }
 
 /** Null for an empty query. Throws `CommandError` if `sql` is no command. */
-export function findCommand(operator: Operator, sql: string): Command | null {
+export function findCommand(operator: Operator, tables: Tables, sql: string): Command | null {
   const statement = parseStatement(sql);
   if (statement?.kind === "empty") return null;
-  const command = statement?.kind === "set"
-    ? setCommand(operator, statement.name, statement.value)
+  if (statement?.kind === "set") return setCommand(operator, statement.name, statement.value);
+  const command = statement?.verb === "SHOW" || statement?.verb === "SELECT"
+    ? showCommand(tables, statement.argument ?? "")
     : statement && verbCommand(operator, statement.verb, statement.argument);
-  if (!command) throw invalid(sql);
+  if (!command) throw invalid(tables, sql);
   return command;
 }

@@ -4,7 +4,7 @@ import { CONFIG, DNS_HOSTS, DNS_ZONES, LISTS, PRODUCT_VERSION, STATE } from "./s
 import { STATS, STATS_AVERAGES, STATS_TOTALS, TOTALS } from "./show_stats.ts";
 import type { ShowTable } from "./show_table.ts";
 
-/** Every SHOW command but HELP. */
+/** The SHOW commands that keep no state of their own. The observer adds those that do. */
 export const SHOW: ReadonlyMap<string, ShowTable> = new Map(Object.entries({
   CONFIG,
   DATABASES,

@@ -20,7 +20,7 @@ function loadBalancing(entry: DatabaseEntry): string | null {
 }
 
 /** Requests that have been passed on and that wait, and connections that carry one or still open. */
-function cancelCounts(couriers: Iterable<Courier>) {
+export function cancelCounts(couriers: Iterable<Courier>) {
   const counts = { active: 0, waiting: 0, carrying: 0, opening: 0 };
   for (const { sent, requesters, latecomers } of couriers) {
     counts[sent ? "active" : "waiting"] += requesters.length;

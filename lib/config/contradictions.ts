@@ -47,9 +47,6 @@ function* ofLogin(config: Config): Generator<string> {
   for (const file of ["auth_hba_file", "auth_ident_file"] as const) {
     if (s[file] !== "" && s.auth_type !== "hba") yield `${file} is unused unless auth_type is hba`;
   }
-  if (s.auth_type === "cert" && !s.client_tls_sslmode.startsWith("verify")) {
-    yield "auth_type = cert admits nobody unless client_tls_sslmode is verify-ca or verify-full";
-  }
   if (s.client_tls_sslmode === "disable" && s.client_tls_cert_file !== "") {
     yield "client_tls_cert_file is unused, since client_tls_sslmode is disable";
   }

@@ -5,6 +5,7 @@
 import {
   boolean,
   duration,
+  hostAndPort,
   integer,
   list,
   oneOf,
@@ -59,7 +60,7 @@ const LISTENING = {
   so_reuseport: boot(boolean, "0", "Lets several processes listen on one port."),
   proxy_protocol_networks: live(names, "",
     "Addresses or CIDR networks whose connections may begin with a PROXY header."),
-  http_listen: boot(text, "",
+  http_listen: boot(hostAndPort, "",
     "`host:port` for metrics, health checks and the live page. Empty is off."),
   peer_id: live(integer(0, 16383), "0",
     "This process's number among `[peers]`. 0 turns peering off."),
@@ -236,7 +237,7 @@ const LOGS = {
   stats_period: live(duration, "60", "The period over which averages are taken."),
   verbose: live(count, null, "1 adds DEBUG lines, and 2 NOISE lines."),
   leak_warning_timeout: live(duration, "30",
-    "How long a client may hold a server idle before it counts as a leak."),
+    "How long a client may hold a server idle before it counts as a leak. 0 is never."),
   capture_statements: live(boolean, "1", "Keeps each client's last statement, for SHOW LEAKS."),
 };
 

@@ -132,6 +132,15 @@ export function list(item = (entry: string) => entry): ValueType<readonly string
   };
 }
 
+/** `host:port`, or empty for none. */
+export const hostAndPort: ValueType<string> = {
+  ...text,
+  parse(value) {
+    const port = Number(/^(?:\[.+\]|[^:]+):(\d+)$/.exec(value)?.[1]);
+    return value === "" || (port >= 1 && port <= 65535) ? value : refuse(value, "host:port");
+  },
+};
+
 export function sqlState(entry: string): string {
   if (!/^[0-9a-z]{5}$/i.test(entry)) refuse(entry, "a five-character SQLSTATE such as 40001");
   return entry.toUpperCase();

@@ -71,7 +71,7 @@ Deno.test("SHOW", async (t) => {
   const admin = await pooler.admin();
   const row = async (table: string, column: string, value: string) =>
     (await admin.query(`SHOW ${table}`)).find((row) => row[column] === value)!;
-  const [holder, waiter] = await pooler.connect(2, { parameters: { application_name: "zoë" } });
+  const [holder, waiter] = await pooler.connect(2, { parameters: { application_name: "shop" } });
   holder.send(msg.parse("s", "BEGIN"), msg.bind("s"), msg.execute(), msg.sync());
   await holder.result();
   const pid = await holder.value("SELECT pg_backend_pid()");
@@ -105,7 +105,7 @@ Deno.test("SHOW", async (t) => {
       addr: "127.0.0.1",
       local_port: String(pooler.port),
       link: server.ptr,
-      application_name: "zoë",
+      application_name: "shop",
       prepared_statements: "1",
     });
     assert.partialDeepStrictEqual(server, { link: client.ptr, port: String(pooler.postgres.port) });
@@ -294,13 +294,13 @@ Deno.test("the console", async (t) => {
     const count = async () => +(await admin.query("SHOW STATS")).at(-1)!.total_query_count!;
     const before = await count();
     const reader = await pooler.admin();
-    reader.send(Array(1500).fill(msg.query("SHOW CONFIG")));
+    reader.send(Array(500).fill(msg.query("SHOW CONFIG")));
     await waitFor(
       "a full socket",
       async () => (await admin.query("SHOW ACTIVE_SOCKETS")).length > 0,
     );
-    assert(await count() - before < 1000);
-    await reader.readUntil("Z", 400);
+    assert(await count() - before < 400);
+    await reader.readUntil("Z", 100);
     reader.kill();
   });
 

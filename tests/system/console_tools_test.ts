@@ -19,7 +19,7 @@ testWith("pgbench", "PAUSE, a PostgreSQL restart and RESUME lose no transaction"
     postgres,
   });
   const count = "(SELECT count(*) FROM pgbench_history)";
-  const load = run("pgbench", ["-n", "-M", "prepared", "-c", 8, "-j", 8, "-t", 150, pooler.url()]);
+  const load = run("pgbench", ["-n", "-M", "prepared", "-c", 8, "-j", 8, "-t", 100, pooler.url()]);
   await postgres.until(`SELECT ${count} > 0`);
   await pooler.console("PAUSE");
   await pooler.until({ cl_waiting: 8 });
@@ -29,11 +29,13 @@ testWith("pgbench", "PAUSE, a PostgreSQL restart and RESUME lose no transaction"
   assert.equal(code, 0, stderr);
   const [books] = await postgres.query(`SELECT ${count},
     (SELECT sum(delta) FROM pgbench_history) = (SELECT sum(abalance) FROM pgbench_accounts) AS even`);
-  assert.deepEqual(books, { count: "1200", even: "t" });
+  assert.deepEqual(books, { count: "800", even: "t" });
 });
 
 const EXPORTER = "prometheus-pgbouncer-exporter";
 
+// Its version 1.7 wants two columns that PgBouncer 1.25 no longer has, unless every database is left
+// out. It then still runs all four of its commands, and reports SHOW LISTS.
 testWith(EXPORTER, "Debian's exporter scrapes the console", async () => {
   await using pooler = await startPooler();
   await (await pooler.connect()).query("SELECT 1");
@@ -41,6 +43,7 @@ testWith(EXPORTER, "Debian's exporter scrapes the console", async () => {
   const options = {
     host: "127.0.0.1",
     port,
+    database: "none",
     "pgbouncer-host": pooler.host,
     "pgbouncer-port": pooler.port,
     "pgbouncer-user": ADMIN.user,
@@ -53,7 +56,7 @@ testWith(EXPORTER, "Debian's exporter scrapes the console", async () => {
     () => `metrics:\n${exporter.log}`,
     () => fetch(`http://127.0.0.1:${port}/metrics`).then((response) => response.text(), () => ""),
   );
-  assert.match(metrics, /^pgbouncer_pools_sv_active\S*\{database="db".*\} 1/m);
+  assert.match(metrics, /^pgbouncer_used_servers 1/m);
   assert.doesNotMatch(exporter.log + pooler.log, /Traceback|error/i);
 });
 

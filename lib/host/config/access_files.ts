@@ -40,6 +40,9 @@ export function readHbaFiles(settings: Settings, findings: Findings, at: Locate)
 export function checkAccessSettings(settings: Settings, findings: Findings, at: Locate): void {
   const networks = parseNetworks(settings.proxy_protocol_networks.join(","));
   if (!networks.ok) findings.error(`${at("proxy_protocol_networks")}: ${networks.error}`);
+  if (settings.auth_type === "cert" && !settings.client_tls_sslmode.startsWith("verify")) {
+    findings.error(`${at("auth_type")}: cert needs client_tls_sslmode = verify-full`);
+  }
   if (settings.auth_type !== "ldap") return;
   const options = parseLdapOptions(settings.auth_ldap_options);
   if (!options.ok) findings.error(`${at("auth_ldap_options")}: ${options.error}`);

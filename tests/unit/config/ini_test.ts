@@ -121,6 +121,8 @@ Deno.test("every fault is reported, with its file, line, cause and the nearest v
     ["listen_port = 70000", /from 0 to 65535/],
     ["retry_on_sqlstate = 4001", /five-character/],
     ["auth_dbname = pgbouncer", /reserved "pgbouncer" database/],
+    ["http_listen = 8080", /expected host:port/],
+    ["auth_type = cert", /needs client_tls_sslmode/],
     ["just some words", /expected name = value/],
     ["%include $DIR/none.ini", /cannot read none.ini: no such file/],
     ["proxy_protocol_networks = 10.0.0.0/99", /proxy_protocol_networks/],
