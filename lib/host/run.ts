@@ -101,9 +101,24 @@ async function serve(files: ConfigFiles, config: Config, start: Start): Promise<
   const threads = new Threads(engine, log);
   const resolver = threadResolver(threads, settings.resolv_conf);
   const systemd = new Systemd(log);
+  const http = settings.http_listen === "" ? null : await import("./http/start_http.ts");
 
-  if (settings.pidfile !== "") cleanups.push(claimPidFile(settings.pidfile, log));
-  let socketFile = await openListeners(engine, settings, log);
+  // Traffic stands still from a takeover until `engine.run`, and exiting would drop all of it.
+  const inheritance = commandLine.reboot
+    ? await (await import("./takeover/takeover.ts")).takeOver(engine, settings, log)
+    : null;
+  const fail = (error: unknown) => {
+    if (inheritance === null) throw error;
+    log.write("ERROR", systemError(error));
+  };
+  try {
+    if (settings.pidfile !== "") cleanups.push(claimPidFile(settings.pidfile, log));
+  } catch (error) {
+    fail(error);
+  }
+  let socketFile = inheritance
+    ? inheritance.socketFile
+    : await openListeners(engine, settings, log);
   cleanups.push(() => socketFile !== null && fs.rmSync(socketFile, { force: true }));
 
   const ports: Ports = {
@@ -128,6 +143,10 @@ async function serve(files: ConfigFiles, config: Config, start: Start): Promise<
     ports,
     config,
     createConfigSource(files, { log, tls, engine, systemd }),
+  );
+  inheritance?.restore(pooler.core);
+  await http?.startHttp(pooler.core, pooler.admin.observer, threads, commandLine.reboot).catch(
+    fail,
   );
   const events = new HostEvents(pooler, engine.clock, log, systemd);
   watchSignals(engine, start.maskFault, log, (signal) => events.signalled(signal));

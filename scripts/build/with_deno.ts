@@ -1,3 +1,4 @@
+import { V8_FLAGS } from "../../lib/host/process/v8_flags.ts";
 import { PROJECT_ROOT, WORKER_ENTRY } from "./support.ts";
 
 const REACH_LIMIT_MS = 5000;
@@ -10,6 +11,7 @@ export async function buildWithDeno(output: string, target?: string): Promise<vo
       "--allow-all",
       "--frozen",
       "--no-check",
+      `--v8-flags=${V8_FLAGS}`,
       `--include=${WORKER_ENTRY}`,
       `--output=${output}`,
       ...target ? [`--target=${target}`] : [],

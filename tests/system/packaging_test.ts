@@ -88,11 +88,11 @@ testWith(
     assert.match(read(`${root}/etc/ssl/certs/ca-certificates.crt`), /BEGIN CERTIFICATE/);
 
     const postgres = await sharedPostgres();
-    const role = await postgres.createRole({ method: "scram" });
+    const role = await postgres.createRole({ password: "secret" });
     await using dns = await startNameServer({ "db.test": [{ type: "A", data: "127.0.0.1" }] });
     using certificates = new Certificates();
     const authority = certificates.authority("CA");
-    const { cert, key } = certificates.issue("pooler", { issuer: authority, names: ["127.0.0.1"] });
+    const { cert, key } = certificates.issue("pooler", { issuer: authority, names: ["localhost"] });
     const files = { "etc/resolv.conf": dns.line, "tls.pem": cert + key };
     for (const [name, text] of Object.entries(files)) fs.writeFileSync(`${root}/${name}`, text);
     for (const name of ["proc", "dev"]) fs.mkdirSync(`${root}/${name}`);

@@ -13,6 +13,7 @@ import { cString, ffi, runtimeName } from "../runtime/ffi.ts";
 import { errorText, hasLibc, lazyLibc } from "../runtime/libc.ts";
 import { activatedDescriptors } from "./activation.ts";
 import { ownCommand } from "./own_command.ts";
+import { V8_FLAGS } from "./v8_flags.ts";
 
 export const SIGNALS: readonly Signal[] = [
   "SIGHUP",
@@ -62,6 +63,9 @@ export function blockSignals(): string | null {
 function restart(): string {
   for (const descriptor of activatedDescriptors()) libc().fcntl(descriptor, F_SETFD, 0n);
   libc().setenv(cString(MARKER), cString(String(process.pid)), 1);
+  // The restart is also the only chance to tune V8. The user's own flags come last, and win.
+  const flags = [V8_FLAGS, process.env.DENO_V8_FLAGS].filter(Boolean).join(",");
+  libc().setenv(cString("DENO_V8_FLAGS"), cString(flags), 1);
   const words = ownCommand().map(cString);
   const pointers = words.map((word) => BigInt(ffi.addressOf(ffi.pointerTo(word))));
   libc().execv(cString(process.execPath), BigInt64Array.of(...pointers, 0n));
