@@ -151,12 +151,11 @@ class Analysis {
         if (words[1] === "transaction" && head[2]?.kind === "string") {
           return this.#control("closed");
         }
-        // What the statement does happens when it is executed, not now.
-        this.#steps = [{
+        this.#steps.push({
           kind: "prepare",
           name: nameAt(1) ?? "",
           sql: this.#sql.slice(start, end),
-        }];
+        });
         return this.#suspect(0, "SQL PREPARE");
       }
       case "deallocate": {

@@ -104,14 +104,16 @@ Deno.test("random session commands act as they do on a direct connection", async
           pairs.push([await pooler.connect({ parameters }), await direct.connect({ parameters })]);
         }
         const holders = new Set();
+        const history = [];
         for (const [id, messages] of steps) {
           // A client that would have to wait for a server misses its turn.
           if (holders.size === SERVERS && !holders.has(id)) continue;
           const [pooled, twin] = pairs[id];
+          history.push(`${id} ${messages.join(" | ").replaceAll(LOOK, "LOOK")}`);
           assert.deepEqual(
             await exchange(pooled, id, messages),
             await exchange(twin, id, messages),
-            `${id} ${messages}`,
+            history.join("\n"),
           );
           const { localPort } = pooled.socket;
           const row = (await admin.query("SHOW CLIENTS")).find((c) =>
@@ -131,6 +133,6 @@ Deno.test("random session commands act as they do on a direct connection", async
         );
       }
     }),
-    { seed: SEED, numRuns: RUNS, endOnFailure: Deno.env.get("TEST_SHRINK") === undefined },
+    { seed: SEED, numRuns: RUNS, endOnFailure: true },
   );
 });

@@ -10,6 +10,7 @@ import { close, parse, query, SYNC } from "../../protocol/frontend.ts";
 import { ProtocolError } from "../../protocol/reader.ts";
 import type { Handle } from "../../session/client_statements.ts";
 import type { Effects, Scan, Step } from "../../session/effects.ts";
+import { allSteps } from "../../session/executed.ts";
 import { HIDDEN, type Note, Request, SILENT } from "../../session/ledger.ts";
 import { type ByteString, byteString } from "../../util/bytes.ts";
 import { declareStatement } from "../transparent/declared.ts";
@@ -56,7 +57,7 @@ export function lendName(
 /** Lends the server every name that a statement of the extended protocol mentions. False to wait. */
 export function lendNames(client: Client, server: Server, effects: Effects): boolean {
   if (!server.link.followsStatements) return true;
-  for (const { step } of effects.steps) {
+  for (const step of allSteps(client.statements, effects.steps)) {
     if (!names(step) || step.name === null) continue;
     if (!namesAreCertain(client, server)) return false;
     closeGarbage(server);
@@ -121,7 +122,7 @@ export function sendExecuteWithSteps(
   effects: Effects,
   execute: Uint8Array,
 ): void {
-  const steps = effects.steps.map(({ step }) => step);
+  const steps = allSteps(client.statements, effects.steps);
   const { before, after } = companions(client, server, steps);
   const results = new Results(server, steps.some(changesNames));
   for (const step of steps) results.when(0, () => confirm(client, server, step));
@@ -144,7 +145,7 @@ export function sendQueryWithSteps(
     throw new ProtocolError("invalid string in message");
   }
   const placed = scan.effects!.steps;
-  const results = new Results(server, placed.some(({ step }) => changesNames(step)));
+  const results = new Results(server, allSteps(client.statements, placed).some(changesNames));
   const mentioned = new Set<ByteString>();
   const batch = { lent: false, flags: server.ledger.open ? HIDDEN : SILENT };
   let rewritten = "";
@@ -153,7 +154,7 @@ export function sendQueryWithSteps(
   let afterwards: ByteString[] = [];
 
   for (const [index, group] of Map.groupBy(placed, (one) => one.index)) {
-    const steps = group.map(({ step }) => step);
+    const steps = allSteps(client.statements, group);
     const { before, after } = companions(client, server, steps);
     for (const step of steps) {
       if (!names(step) || step.name === null || mentioned.has(step.name)) continue;
@@ -164,7 +165,7 @@ export function sendQueryWithSteps(
       before.push(declaration.sql);
     }
     // DISCARD ALL must stand alone, so what follows it goes in a query of its own.
-    if (steps[0].kind === "discard_all") {
+    if (steps.some(({ kind }) => kind === "discard_all")) {
       const alone = /^[\s;]*$/.test(sql.slice(group[0].end)) && index === 0;
       afterwards = after.splice(0).filter(() => alone);
     }

@@ -20,12 +20,7 @@ export function companions(
   const proofs: ByteString[] = [];
   if (server.mode !== "transparent") return { before: [], after };
   const session = client.session!;
-  const executed = steps.flatMap((step) =>
-    step.kind === "execute"
-      ? client.statements?.get(step.name)?.statement.scan.effects?.steps ?? []
-      : []
-  );
-  for (const step of [...steps, ...executed.map(({ step }) => step)]) {
+  for (const step of steps) {
     if (step.kind === "sequence") proofs.push(step.proof);
     else if (step.kind === "unlisten" && session.channels !== null) {
       // The server does not listen on the client's channels, so it cannot say that one has gone.

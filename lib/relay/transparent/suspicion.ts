@@ -3,6 +3,7 @@ import type { Client } from "../../pool/client.ts";
 import type { Server } from "../../pool/server.ts";
 import { readInt32, type Row } from "../../protocol/reader.ts";
 import { type Effects, guessCustomNames, Suspect } from "../../session/effects.ts";
+import { executedEffects } from "../../session/executed.ts";
 import { MEANING } from "../../session/parameters.ts";
 import { Suspicion } from "../../session/session_state.ts";
 import { decodeUtf8, lowerAscii } from "../../util/bytes.ts";
@@ -37,22 +38,17 @@ export function noteEffects(
   effects: Effects,
   values: (() => Row | null) | null,
 ): void {
-  if (effects.suspects & Suspect.Meaning) server.link.meaningInDoubt = true;
-  if (server.mode !== "transparent") return warnOfFeature(client, server, effects);
+  if (server.mode !== "transparent") {
+    if (effects.suspects & Suspect.Meaning) server.link.meaningInDoubt = true;
+    return warnOfFeature(client, server, effects);
+  }
   suspect(client, server, effects, values);
   for (const { step } of effects.steps) {
-    const executed = step.kind === "execute"
-      ? client.statements?.get(step.name)?.statement.scan.effects
-      : null;
+    if (step.kind !== "execute") continue;
     // Its arguments are in the text of the EXECUTE, where nothing says which is a setting's name.
-    if (executed) {
-      suspect(
-        client,
-        server,
-        executed,
-        () => [step.kind === "execute" ? step.rest : "", ...values?.() ?? []],
-        true,
-      );
+    const all = () => [step.rest, ...values?.() ?? []];
+    for (const executed of executedEffects(client.statements, [step])) {
+      suspect(client, server, executed, all, true);
     }
   }
 }
@@ -64,6 +60,7 @@ function suspect(
   values: (() => Row | null) | null,
   guess = false,
 ): void {
+  if (effects.suspects & Suspect.Meaning) server.link.meaningInDoubt = true;
   let suspects = effects.suspects & ~Suspect.Meaning;
   // Only state that exists can go.
   if (client.session!.pins.length === 0) suspects &= ~Suspect.Unpins;
