@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import fc from "fast-check";
+import * as fc from "fast-check";
 import { maskStatement } from "../../../lib/admin/observe/mask.ts";
 import { encodeUtf8 } from "../../../lib/util/bytes.ts";
 
