@@ -66,7 +66,7 @@ Deno.test("connections left in a transaction are named, logged once, and can be 
     last_statement: MASKED,
   });
   await pooler.waitForLog("too many leaks to log each one");
-  const lines = pooler.logLines.filter((line) => line.includes(" leak: "));
+  const lines = pooler.logLines(" leak: ");
   assert.equal(lines.length, 20);
   assert.match(
     lines.at(-1),
