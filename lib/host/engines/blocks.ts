@@ -1,5 +1,7 @@
 /** Output buffers. A socket holds one only while it has something to send. */
 
+import type { Pointer } from "../runtime/ffi.ts";
+
 const SMALLEST_SHIFT = 11;
 const SPARE_BYTES_PER_SIZE = 1 << 20;
 /** Up to here a loop beats `set`, which needs a view to be allocated. */
@@ -12,6 +14,7 @@ export class Block {
   tail = 0;
   /** Where `bytes` is in memory, once a native engine has asked. */
   address = 0;
+  pointer: Pointer | null = null;
 
   constructor(readonly sizeClass: number) {
     this.bytes = new Uint8Array(2 ** (SMALLEST_SHIFT + sizeClass));

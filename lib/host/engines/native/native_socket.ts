@@ -29,6 +29,11 @@ export function headAddress(block: Block): number {
   return block.address + block.head;
 }
 
+function headPointer(block: Block): Pointer | null {
+  if (block.head > 0) return ffi.pointerAt(headAddress(block));
+  return block.pointer ??= ffi.pointerTo(block.bytes);
+}
+
 export class NativeSocket extends BufferedSocket implements Polled {
   readonly kind = "socket";
   generation = 0;
@@ -242,8 +247,8 @@ export class NativeSocket extends BufferedSocket implements Polled {
   }
 
   #send(output: Block, length: number): number {
-    const address = BigInt(headAddress(output));
-    const count = libc.send(this.descriptor, address, BigInt(length), MSG_DONTWAIT | MSG_NOSIGNAL);
+    const pointer = headPointer(output);
+    const count = libc.send(this.descriptor, pointer, BigInt(length), MSG_DONTWAIT | MSG_NOSIGNAL);
     this.sent(count < 0 ? -errno() : count, length);
     return Math.max(count, 0);
   }

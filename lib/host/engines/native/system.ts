@@ -14,7 +14,7 @@ export const libc = openLibc({
   fcntl: { parameters: ["i32", "i32", "i64"], result: "i32" },
   read: { parameters: ["i32", "buffer", "i64"], result: "i32" },
   recv: { parameters: ["i32", "pointer", "i64", "i32"], result: "i32" },
-  send: { parameters: ["i32", "i64", "i64", "i32"], result: "i32" },
+  send: { parameters: ["i32", "pointer", "i64", "i32"], result: "i32" },
   recvmsg: { parameters: ["i32", "buffer", "i32"], result: "i32" },
   sendmsg: { parameters: ["i32", "buffer", "i32"], result: "i32" },
   getsockopt: { parameters: ["i32", "i32", "i32", "buffer", "buffer"], result: "i32" },
