@@ -10,6 +10,7 @@ const SALT_BYTES = 16;
 /** Few enough that a server login, which does not queue here, never waits long behind guesses. */
 const CONCURRENT_GUESSES = 2;
 
+type Derivations = Pick<Jobs, "pbkdf2Sha256">;
 type Salting = Pick<ScramSecret, "salt" | "iterations">;
 
 /**
@@ -17,14 +18,14 @@ type Salting = Pick<ScramSecret, "salt" | "iterations">;
  * each is derived once. If none is needed, a method calls back at once and returns null.
  */
 export class Keyring {
-  readonly #jobs: Jobs;
+  readonly #jobs: Derivations;
   readonly #processKey: Uint8Array;
   readonly #guesses = new JobQueue(CONCURRENT_GUESSES);
   /** In order of last use. */
   readonly #cache = new Map<string, ScramKeys>();
   readonly #deriving = new Map<string, Set<Done<ScramKeys>>>();
 
-  constructor({ jobs, random }: { readonly jobs: Jobs; readonly random: Random }) {
+  constructor({ jobs, random }: { readonly jobs: Derivations; readonly random: Random }) {
     this.#jobs = jobs;
     this.#processKey = random.bytes(32);
   }

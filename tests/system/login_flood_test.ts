@@ -19,9 +19,10 @@ Deno.test("thousands of half-open logins hold up neither clients nor the console
     assert.equal(await admitted.value("SELECT 1"), "1");
   }
   await assert.rejects(pooler.connect({ password: "pw" }), /max_client_conn/);
-  await pooler.console("SET client_login_timeout = 0.1");
+  const admin = await pooler.admin();
+  await admin.query("SET client_login_timeout = 0.1");
   await Promise.all(halves.map((half) => half.closed()));
-  await pooler.console("SET client_login_timeout = 60");
+  await admin.query("SET client_login_timeout = 60");
   await pooler.connect({ password: "pw" });
 });
 

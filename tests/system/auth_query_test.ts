@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { msg, sharedPostgres, startPooler } from "../support/mod.ts";
+import { msg, projectRoot, sharedPostgres, startPooler, startPostgres } from "../support/mod.ts";
 
 const postgres = await sharedPostgres();
 const LOOKUP = { auth_type: "md5", auth_user: "postgres", pool_mode: "transaction" };
@@ -133,4 +133,20 @@ Deno.test("lookups queue for a server, and survive those who leave meanwhile", a
   await pooler.until({ cl_waiting: 3 });
   await holder.query("COMMIT");
   for (const client of await Promise.all(logins)) assert.equal(await client.value("SELECT 1"), "1");
+});
+
+Deno.test("the manual's lookup function works without a superuser", async () => {
+  const manual = Deno.readTextFileSync(`${projectRoot}/docs/authentication.md`);
+  const [, sql, ini] = /```sql\n(.*?)```\s+```ini\n(.*?)```/s.exec(manual);
+  await using server = await startPostgres();
+  await server.query(sql);
+  const { name: user } = await server.createRole({ password: "pw" });
+  await using pooler = await startPooler({ auth_type: "scram-sha-256" }, {
+    postgres: server,
+    databases: { postgres: "" },
+    auth: { pooler: "change me" },
+    ini,
+  });
+  assert.equal(await (await pooler.connect({ user, password: "pw" })).value("SELECT user"), user);
+  await assert.rejects(pooler.connect({ user: "nobody", password: "pw" }), FAILED);
 });
