@@ -5,6 +5,9 @@ import type { TlsProvider } from "../tls/layer.ts";
 
 export type EngineName = "io_uring" | "epoll" | "deno";
 
+/** Stands for an end of a connection that is not yet made, or is gone. */
+export const NO_ENDPOINT: Endpoint = { kind: "tcp", address: "0.0.0.0", port: 0 };
+
 /** The settings that an engine honours. */
 export type SocketSettings = Pick<
   Settings,

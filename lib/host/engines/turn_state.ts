@@ -4,6 +4,7 @@ import { BlockPool } from "./blocks.ts";
 import type { BufferedSocket } from "./buffered_socket.ts";
 
 const REPEAT_AFTER_MS = 10_000;
+const CLOCK_STEP_MS = 100;
 /** Overdue closes are swept in batches, so that a flood of them is not walked once for each. */
 const SWEEP_SLACK_MS = 50;
 
@@ -32,6 +33,7 @@ export class TurnState implements Clock {
   #lastDirty: BufferedSocket | null = null;
   readonly #closeDeadlines = new Map<BufferedSocket, number>();
   #sweepMs = Infinity;
+  #epochOffsetMs = 0;
   readonly #reportedMs = new Map<string, number>();
 
   /** `wake` is told of new work, for an engine that must schedule its turns. */
@@ -40,7 +42,10 @@ export class TurnState implements Clock {
   }
 
   epochOffsetMs(): number {
-    return Date.now() - performance.now();
+    // It follows the system's clock when that is set, but a moment must not wobble when shown twice.
+    const offsetMs = Date.now() - performance.now();
+    if (Math.abs(offsetMs - this.#epochOffsetMs) > CLOCK_STEP_MS) this.#epochOffsetMs = offsetMs;
+    return this.#epochOffsetMs;
   }
 
   get hasTasks(): boolean {

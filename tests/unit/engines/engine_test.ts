@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
+import { execFileSync } from "node:child_process";
 import { randomUUID } from "node:crypto";
 import { once } from "node:events";
 import net from "node:net";
@@ -81,6 +82,25 @@ scenario("connections wait while accepting is off", {}, function* (world) {
   world.engine.setAccepting(true);
   yield () => world.accepted.length === 1;
 });
+
+scenario(
+  "a connection that was reset in the backlog never reaches the core",
+  {},
+  function* (world) {
+    world.engine.setAccepting(false);
+    // The deno engine takes one connection out of the backlog regardless.
+    const first = world.connect();
+    yield* world.sleep(20);
+    const script = `const socket = (await import("node:net")).connect(${world.endpoint.port},
+    "127.0.0.1", () => socket.write("blind login", () => socket.resetAndDestroy()))`;
+    execFileSync(process.execPath, ["eval", script]);
+    const last = world.connect();
+    world.engine.setAccepting(true);
+    yield () => last.owner.connected && world.accepted.length >= 2;
+    assert.deepEqual(world.accepted.map((far) => far.remote()), [first.local(), last.local()]);
+    assert.equal(world.lines.length, 1);
+  },
+);
 
 scenario("an idle engine sleeps until its deadline", {}, function* (world) {
   yield* world.pair();

@@ -2,7 +2,7 @@ import type { Endpoint } from "../../../ports.ts";
 import { Errno, errno, errorText } from "../../runtime/libc.ts";
 import { ListenError, type SocketSettings } from "../engine.ts";
 import { ACCEPT_RETRY_MS } from "../limits.ts";
-import { encodeAddress } from "./addresses.ts";
+import { encodeAddress, remoteAddress } from "./addresses.ts";
 import { type NativeContext, NativeSocket } from "./native_socket.ts";
 import type { Polled } from "./poller.ts";
 import { setOption } from "./socket_options.ts";
@@ -71,9 +71,10 @@ export class Listener implements Polled {
   }
 
   accepted(descriptor: number): void {
-    const unixPath = this.endpoint.kind === "unix" ? this.endpoint : null;
-    const socket = new NativeSocket(this.#context, descriptor, unixPath);
-    this.#context.turn.events.accepted(socket);
+    const remote = this.endpoint.kind === "unix" ? this.endpoint : remoteAddress(descriptor);
+    // Already reset. Its bytes can still be read, but no access rule can judge them.
+    if (remote === null) return void libc.close(descriptor);
+    this.#context.turn.events.accepted(new NativeSocket(this.#context, descriptor, remote));
   }
 
   failed(code: number): void {

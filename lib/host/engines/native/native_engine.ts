@@ -2,7 +2,7 @@ import { setImmediate } from "node:timers";
 import type { Endpoint, Events, Socket } from "../../../ports.ts";
 import { ffi } from "../../runtime/ffi.ts";
 import { Errno, errno, errorText } from "../../runtime/libc.ts";
-import type { Engine, EngineOptions, SocketSettings } from "../engine.ts";
+import { type Engine, type EngineOptions, NO_ENDPOINT, type SocketSettings } from "../engine.ts";
 import { READ_BYTES, STOP_FLUSH_MS, STOP_LINGER_MS } from "../limits.ts";
 import { TurnState } from "../turn_state.ts";
 import { encodeAddress, localAddress, remoteAddress } from "./addresses.ts";
@@ -128,7 +128,7 @@ export class NativeEngine implements Engine {
     const local = localAddress(descriptor);
     // Only the listening end of a Unix socket has the path.
     const remote = local?.kind === "unix" && local.address ? local : remoteAddress(descriptor);
-    return new NativeSocket(this.#context, descriptor, remote);
+    return new NativeSocket(this.#context, descriptor, remote ?? NO_ENDPOINT);
   }
 
   watch(descriptor: number, readable: () => void): void {

@@ -3,8 +3,9 @@ import { ffi, type Pointer } from "../../runtime/ffi.ts";
 import { Errno, errno, errorText } from "../../runtime/libc.ts";
 import type { Block } from "../blocks.ts";
 import { BufferedSocket } from "../buffered_socket.ts";
+import { NO_ENDPOINT } from "../engine.ts";
 import type { TurnState } from "../turn_state.ts";
-import { localAddress, remoteAddress } from "./addresses.ts";
+import { localAddress } from "./addresses.ts";
 import { sendWithDescriptor } from "./descriptor_passing.ts";
 import { type Pacer, STREAM_BYTES } from "./pacer.ts";
 import type { Polled, Poller } from "./poller.ts";
@@ -20,8 +21,6 @@ export interface NativeContext {
   /** One socket's share of a turn. */
   readsPerTurn: number;
 }
-
-const UNKNOWN: Endpoint = { kind: "tcp", address: "0.0.0.0", port: 0 };
 
 /** The address of the first unsent byte. */
 export function headAddress(block: Block): number {
@@ -41,7 +40,7 @@ export class NativeSocket extends BufferedSocket implements Polled {
   descriptor: number;
 
   readonly #context: NativeContext;
-  #remote: Endpoint | null;
+  readonly #remote: Endpoint;
   #local: Endpoint | null;
   #connecting = false;
   #kernelFull = false;
@@ -57,13 +56,13 @@ export class NativeSocket extends BufferedSocket implements Polled {
   #attachments: { offset: number; descriptor: number }[] | null = null;
   #bytesBeforeLastAttachment = 0;
 
-  /** `remote` is given if it is known. Both ends of a Unix socket go by its path. */
-  constructor(context: NativeContext, descriptor: number, remote: Endpoint | null) {
+  /** Both ends of a Unix socket go by its path. */
+  constructor(context: NativeContext, descriptor: number, remote: Endpoint) {
     super(context.turn);
     this.#context = context;
     this.descriptor = descriptor;
     this.#remote = remote;
-    this.#local = remote?.kind === "unix" ? remote : null;
+    this.#local = remote.kind === "unix" ? remote : null;
     if (descriptor < 0) {
       this.destroyed = true;
     } else {
@@ -106,11 +105,11 @@ export class NativeSocket extends BufferedSocket implements Polled {
   }
 
   remote(): Endpoint {
-    return this.#remote ??= remoteAddress(this.descriptor) ?? UNKNOWN;
+    return this.#remote;
   }
 
   local(): Endpoint {
-    return this.#local ??= localAddress(this.descriptor) ?? UNKNOWN;
+    return this.#local ??= localAddress(this.descriptor) ?? NO_ENDPOINT;
   }
 
   peerCredentials(): PeerCredentials | null {

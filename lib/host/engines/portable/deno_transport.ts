@@ -5,6 +5,8 @@ import { type Acceptor, type Connection, socketPath, type Transport } from "./tr
 
 /** A pending read needs a buffer of its own, so each starts small and grows only under a stream. */
 const IDLE_READ_BYTES = 512;
+/** What health checks that end in a reset give. The listener is not at fault. */
+const GONE_BEFORE_ACCEPT = ["NotConnected", "ConnectionReset", "ConnectionAborted"];
 
 function endpointOf(address: Deno.Addr): Endpoint {
   const { hostname, port } = address as Deno.NetAddr;
@@ -66,7 +68,13 @@ class DenoAcceptor implements Acceptor {
   ) {}
 
   async accept(): Promise<Connection> {
-    return new DenoConnection(await this.listener.accept(), this.endpoint, this.settings());
+    for (;;) {
+      try {
+        return new DenoConnection(await this.listener.accept(), this.endpoint, this.settings());
+      } catch (error) {
+        if (!GONE_BEFORE_ACCEPT.includes((error as Error).name)) throw error;
+      }
+    }
   }
 
   close(): void {

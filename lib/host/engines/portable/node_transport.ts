@@ -84,6 +84,8 @@ export const nodeTransport: Transport = {
   async listen(endpoint, settings): Promise<Acceptor> {
     const arrivals = new Mailbox<Connection | Error>();
     const server = net.createServer({ allowHalfOpen: true }, (socket) => {
+      // One that is already reset has no address for an access rule to judge.
+      if (endpoint.kind === "tcp" && !socket.remoteAddress) return void socket.destroy();
       arrivals.put(new NodeConnection(socket, endpoint, settings()));
     });
     const { listen_backlog: backlog, so_reuseport: reusePort } = settings();

@@ -2,6 +2,7 @@ import { setImmediate } from "node:timers/promises";
 import type { Endpoint } from "../../../ports.ts";
 import type { Block } from "../blocks.ts";
 import { BufferedSocket } from "../buffered_socket.ts";
+import { NO_ENDPOINT } from "../engine.ts";
 import { READ_BYTES } from "../limits.ts";
 import type { TurnState } from "../turn_state.ts";
 import { type Connection, describe } from "./transport.ts";
@@ -15,15 +16,13 @@ export interface PortableContext {
   enterTurn(): void;
 }
 
-const UNKNOWN: Endpoint = { kind: "tcp", address: "0.0.0.0", port: 0 };
-
 export class PortableSocket extends BufferedSocket {
   readonly descriptor = -1;
   readonly #context: PortableContext;
   #connection: Connection | null = null;
   #connecting: AbortController | null = null;
-  #remote = UNKNOWN;
-  #local = UNKNOWN;
+  #remote = NO_ENDPOINT;
+  #local = NO_ENDPOINT;
   #paused = false;
   /** Wakes the read loop, which holds on to what it read during a pause. */
   #resumed: (() => void) | null = null;
