@@ -5,7 +5,7 @@ import type { Server } from "../pool/server.ts";
 import { Status } from "../protocol/codes.ts";
 import { closeServer, rejectClient } from "../relay/close.ts";
 
-/** Logins may need a server, which they cannot have once the pools stand still. */
+/** For logins under way. They may need a server, which none gets once the pools stand still. */
 const LOGIN_GRACE_MS = 1000;
 
 /** Whether a server, and its client if it has one, may stop where they are. */
@@ -43,7 +43,8 @@ export class Suspension {
   advance(): void {
     const core = this.#core;
     const elapsedMs = core.clock.nowMs - this.#startMs;
-    if (core.pause === "none" && core.loggingIn.size > 0 && elapsedMs < LOGIN_GRACE_MS) return;
+    const grace = elapsedMs < LOGIN_GRACE_MS;
+    if (core.pause === "none" && core.loggingIn.size > 0 && grace) return;
     core.pause = "suspended";
 
     const servers = this.#servers();
@@ -56,7 +57,7 @@ export class Suspension {
     }
     const clients = this.#clients();
     for (const client of clients) {
-      setFrozen(client, client.server?.frozen ?? client.state !== "login");
+      setFrozen(client, client.server?.frozen ?? (client.state !== "login" || !grace));
     }
 
     const moving = ({ frozen, socket, closed }: Connection) =>
@@ -74,7 +75,9 @@ export class Suspension {
 
   lift(): void {
     this.#core.pause = "none";
-    for (const connection of [...this.#clients(), ...this.#servers()]) setFrozen(connection, false);
+    for (const connection of [...this.#core.clients.values(), ...this.#servers()]) {
+      setFrozen(connection, false);
+    }
     this.#core.ports.network.setAccepting(true);
   }
 

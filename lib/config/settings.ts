@@ -59,7 +59,7 @@ const LISTENING = {
   unix_socket_group: boot(text, "", "Group of the Unix socket."),
   so_reuseport: boot(boolean, "0", "Lets several processes listen on one port."),
   proxy_protocol_networks: live(names, "",
-    "Addresses or CIDR networks whose connections may begin with a PROXY header."),
+    "Addresses, networks or `unix`, from which a PROXY header is believed."),
   http_listen: boot(hostAndPort, "",
     "`host:port` for metrics, health checks and the live page. Empty is off."),
   peer_id: live(integer(0, 16383), "0",
@@ -243,9 +243,9 @@ const LOGS = {
 
 // deno-fmt-ignore
 const NETWORK = {
-  pkt_buf: boot(integer(1), "4096", "With `sbuf_loopcnt`, sizes one connection's share of a turn."),
+  pkt_buf: boot(integer(1), "4096", "How far a waiting client is read ahead. Above 64 KB, also the size of a read."),
   sbuf_loopcnt: live(count, "5",
-    "With `pkt_buf`, sizes one connection's share of a turn. 0 is unlimited."),
+    "Most reads from one connection in a turn. 0 is unlimited."),
   max_packet_size: live(integer(0, 2 ** 32 - 1), "2147483647",
     "The largest protocol message, in bytes."),
   tcp_defer_accept: live(boolean, "1", "Accepts a TCP connection only once it has sent something."),

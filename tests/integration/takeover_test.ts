@@ -1,7 +1,8 @@
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
+import { Certificates } from "../support/certificates.ts";
 import {
-  Client,
+  type Client,
   engine,
   msg,
   type Pooler,
@@ -152,6 +153,27 @@ nativeTest("-R carries on every kind of connection", async (t) => {
     await second.exited();
     assert(!existsSync(`${pooler.dir}/.s.PGSQL.${pooler.port}`));
   });
+});
+
+nativeTest("a TLS client finishes its transaction before -R drops it", async () => {
+  using certificates = new Certificates();
+  const { certFile, keyFile } = certificates.issue("localhost");
+  await using pooler = await startPooler({
+    pool_mode: "transaction",
+    client_tls_sslmode: "allow",
+    client_tls_cert_file: certFile,
+    client_tls_key_file: keyFile,
+  });
+  const secure = await pooler.connect({ tls: { rejectUnauthorized: false } });
+  await secure.query("BEGIN");
+  await pooler.open(); // One that never logs in must not hold everything up.
+  const starting = takeOver(pooler);
+  await pooler.waitForLog("SUSPEND command issued");
+  await secure.query("COMMIT");
+  await using _successor = await starting;
+  assert.deepEqual(await secure.closed(), []);
+  assert.doesNotMatch(pooler.log, /suspend_timeout/);
+  assert.equal(await (await pooler.connect()).value("SELECT 1"), "1");
 });
 
 nativeTest("a successor that gives up leaves the old process serving", async () => {

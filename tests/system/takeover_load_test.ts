@@ -9,7 +9,11 @@ import {
 } from "../support/mod.ts";
 
 const native = availableEngines().filter((name) => name !== "deno");
-const LOADS = [["transaction", "prepared"], ["session", "extended"], ["transparent", "simple"]];
+const LOADS = [["transaction", "prepared"], ["session", "extended"], [
+  "transparent",
+  "simple",
+  "--connect",
+]];
 
 testWith(
   ["pgbench", { linux: native.length > 0 }],
@@ -28,9 +32,9 @@ testWith(
     // Each client leaves, with the error "division by zero", once `stop` has a row.
     await postgres.query("CREATE TABLE stop ()");
     Deno.writeTextFileSync(`${pooler.dir}/stop.sql`, "SELECT 1 / (1 - count(*)) FROM stop");
-    const loads = LOADS.map(([mode, protocol]) =>
+    const loads = LOADS.map(([mode, protocol, ...flags]) =>
       run("pgbench", [
-        ...["-n", "-M", protocol, "-c", 4, "-j", 4, "-T", 600],
+        ...["-n", "-M", protocol, "-c", 4, "-j", 4, "-T", 600, ...flags],
         ...["-b", "tpcb-like@9", "-f", `${pooler.dir}/stop.sql`, pooler.url(mode)],
       ], { timeoutMs: 600_000 })
     );

@@ -31,7 +31,9 @@ function negotiate(old: Predecessor) {
   if (!version.includes("pgsluice")) {
     throw new Error(`it is ${version}; restart from that with so_reuseport instead`);
   }
-  const ids = old.query(`HANDOVER ${SNAPSHOT_FORMAT}`).map(Number);
+  const ids = [SNAPSHOT_FORMAT, "MORE"].flatMap((step) => old.query(`HANDOVER ${step}`)).map(
+    Number,
+  );
   if (ids.length !== old.descriptors.length) throw new Error("some descriptors did not arrive");
   const sockets = ids.map((id, index) => ({ id, descriptor: old.descriptors[index] }));
   return { sockets, snapshot: decodeSnapshot(old.query("HANDOVER COMMIT")[0]) };
