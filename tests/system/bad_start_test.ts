@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import fs from "node:fs";
 import { NEEDS_LIBC } from "../support/datagram_socket.ts";
 import { assertRefused } from "../support/refusal.ts";
-import { runPooler, startPooler, testWith } from "../support/mod.ts";
+import { projectRoot, runPooler, startPooler, testWith } from "../support/mod.ts";
 
 const FAULTS: [object, RegExp, string[]?][] = [
   [{ pool_mod: "session" }, /pgbouncer\.ini:\d+.*pool_mode/, ["-q"]],
@@ -64,3 +64,15 @@ testWith(
     assert.match(pooler.log, /WARNING max_client_conn = 1000 does not fit the limit of 512/);
   },
 );
+
+Deno.test("without FFI it serves and logs on the deno engine, and warns of SIGUSR1", async () => {
+  await using pooler = await startPooler({ logfile: "$DIR/log" }, {
+    command: [Deno.execPath(), "run", "-q", "-RWNES", `${projectRoot}/main.ts`],
+    env: { TZ: "Asia/Kolkata" },
+  });
+  assert.match(pooler.log, /\d{3} \+0530 \[\d+] WARNING SIGUSR1 cannot be kept from Deno/);
+  await using client = await pooler.connect();
+  assert.equal(await client.value("SELECT 1"), "1");
+  pooler.signal("SIGQUIT");
+  assert.equal((await pooler.exited()).code, 0);
+});

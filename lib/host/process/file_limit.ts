@@ -5,6 +5,7 @@ import { hasLibc, lazyLibc } from "../runtime/libc.ts";
 const RLIMIT_NOFILE = 7;
 /** Listeners, logs, and what the runtime and its helper threads hold. */
 const OWN_DESCRIPTORS = 64;
+const HTTP_DESCRIPTORS = 128;
 
 const libc = lazyLibc({
   getrlimit: { parameters: ["i32", "buffer"], result: "i32" },
@@ -19,14 +20,15 @@ export function raiseFileLimit(config: Config, log: Log): void {
   libc().setrlimit(RLIMIT_NOFILE, BigUint64Array.of(limits[1], limits[1]));
   libc().getrlimit(RLIMIT_NOFILE, limits);
   const clients = config.settings.max_client_conn;
-  const expected = clients + mostServers(config) + OWN_DESCRIPTORS;
+  const own = OWN_DESCRIPTORS + (config.settings.http_listen === "" ? 0 : HTTP_DESCRIPTORS);
+  const expected = clients + mostServers(config) + own;
   log.write(
     "LOG",
     `kernel file descriptor limit: ${limits[0]} (hard: ${limits[1]}); ` +
       `max_client_conn: ${clients}, max expected fd use: ${expected}`,
   );
   // Every pool being full at once is rare, so only room for one is insisted on.
-  const needed = clients + Math.min(clients, config.settings.default_pool_size) + OWN_DESCRIPTORS;
+  const needed = clients + Math.min(clients, config.settings.default_pool_size) + own;
   if (needed <= limits[0]) return;
   log.write(
     "WARNING",
