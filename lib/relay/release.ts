@@ -23,7 +23,9 @@ export function release(server: Server): void {
     server.pool.recovery.recovered++;
   }
   const { link, pool } = server;
-  if (server.ledger.status !== Status.Idle) return closeServer(server, "unclean server");
+  if (server.ledger.status !== Status.Idle || server.ledger.confused) {
+    return closeServer(server, "unclean server");
+  }
   if (server.replication !== "none") return closeServer(server, "replication client was closed");
   if (server.closeNeeded) return closeServer(server, "database configuration changed");
   if (outlived(server)) return closeServer(server, "server lifetime over");

@@ -62,6 +62,13 @@ export class Ledger {
   /** The server will send every reply it owes without being asked again. */
   flushed = true;
 
+  /**
+   * A transaction block ended with no command to end it. PostgreSQL 18 says so after Execute, Query
+   * and Sync, and then fails the next request, whoever sends it.
+   */
+  confused = false;
+
+  #repliedSinceReady = false;
   #kinds = new Uint8Array(16);
   #notes = new Array<Note | null>(16).fill(null);
   #head = 0;
@@ -127,6 +134,7 @@ export class Ledger {
   /** Accounts for a reply other than a row, an error, ReadyForQuery or an asynchronous message. */
   reply(type: number): void {
     this.#doubtfulSyncs = 0;
+    this.#repliedSinceReady = true;
     const kind = this.head & KIND;
     switch (type) {
       case Backend.ParseComplete:
@@ -165,6 +173,7 @@ export class Ledger {
   /** Accounts for an ErrorResponse that does not end the connection. */
   error(): void {
     expect(this.#length > 0);
+    this.#repliedSinceReady = true;
     this.#doubtfulSyncs = this.copyingIn ? this.#endCopy() : 0;
     if ((this.head & KIND) >= Request.Query) {
       this.#headAnswered = true;
@@ -182,6 +191,8 @@ export class Ledger {
 
   /** Accounts for ReadyForQuery. Returns whether the client is to see it. */
   ready(status: number): boolean {
+    this.confused ||= status !== this.status && !this.#repliedSinceReady;
+    this.#repliedSinceReady = false;
     this.status = status;
     const head = this.head;
     if ((head & KIND) === Request.Sync || this.#headAnswered) {

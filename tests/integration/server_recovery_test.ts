@@ -165,3 +165,11 @@ Deno.test("a request sent just before Terminate is run, as PostgreSQL would run 
   await holder.query("COMMIT");
   await waitFor("the row", async () => await holder.value("SELECT count(*) FROM t") === "1");
 });
+
+Deno.test("a Query between an Execute and its Sync does the next client no harm", async () => {
+  await using pooler = await start({ default_pool_size: 1 });
+  const [odd, next] = await pooler.connect(2);
+  odd.send(msg.extended("SELECT 1"), msg.query("SELECT 2"), msg.sync());
+  await odd.readUntil("Z", 2);
+  assert.equal(await next.value("SELECT 3"), "3");
+});
