@@ -47,3 +47,27 @@ export async function startObserved(settings: Settings = {}, extras: Extras = {}
     JSON.parse((await get(`/state.json${query}`, { headers: basic() })).text);
   return Object.assign(pooler, { origin, get, metrics, state });
 }
+
+/** A pooler with that many pools, of ten clients each, that share a few servers. */
+export async function startCrowded(pools: number) {
+  const names = Array.from({ length: pools }, (_, n) => `db${n}`);
+  const pooler = await startObserved({
+    max_client_conn: 10 * pools + 10,
+    max_user_connections: 20,
+    log_connections: 0,
+    log_disconnections: 0,
+  }, { databases: Object.fromEntries(names.map((name) => [name, ""])) });
+  try {
+    const next = names.values();
+    await Promise.all(Array.from({ length: 8 }, async () => {
+      for (const database of next) {
+        const [first] = await pooler.connect(10, app(`app of ${database}`, { database }));
+        await first.query("SELECT 1");
+      }
+    }));
+    return pooler;
+  } catch (error) {
+    await pooler[Symbol.asyncDispose]();
+    throw error;
+  }
+}

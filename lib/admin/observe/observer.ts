@@ -26,13 +26,13 @@ export interface Lists {
   leaks: Leak;
 }
 
-/** Each is sized to keep the traffic thread for well under a millisecond. */
+/** Each is sized to keep the traffic thread for about half a millisecond. */
 const STEPS_PER_SLICE: Record<keyof Lists, number> = {
-  databases: 40,
-  pools: 100,
-  poolDetails: 40,
-  clients: 400,
-  leaks: 100,
+  databases: 20,
+  pools: 50,
+  poolDetails: 25,
+  clients: 200,
+  leaks: 50,
 };
 
 export class Observer {

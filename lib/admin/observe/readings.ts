@@ -3,12 +3,11 @@ import type { Core } from "../../pool/core.ts";
 import type { Database } from "../../pool/database.ts";
 import { resolvePolicy } from "../../pool/policy.ts";
 import type { Pool } from "../../pool/pool.ts";
-import { heldIdle } from "../../relay/timeouts.ts";
 import { cancelCounts } from "../show_pools.ts";
 import { LISTS } from "../show_process.ts";
 import { HOLD_STATES, holdState } from "./identity.ts";
 import { isLeaked } from "./leaks.ts";
-import { whyStuck } from "./stuck.ts";
+import { notablyHeld, whyStuck } from "./stuck.ts";
 
 export type ProcessReading = ReturnType<typeof readProcess>;
 export type DatabaseReading = ReturnType<typeof readDatabase>;
@@ -62,7 +61,7 @@ export function readPool(pool: Pool) {
   const { servers, waiting, core: { clock: { nowMs } } } = pool;
   let held = 0;
   for (let server = servers.active.first; server !== null; server = server.next) {
-    if (heldIdle(server)) held++;
+    if (notablyHeld(server)) held++;
   }
   return {
     database: pool.database.name,

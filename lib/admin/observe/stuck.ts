@@ -16,6 +16,12 @@ const HOW: Record<HoldState, string> = {
   "idle session": "held idle in a session",
 };
 
+/** Held idle for longer than the gap between two statements would explain. */
+export function notablyHeld(server: Server): boolean {
+  const idleMs = server.core.clock.nowMs - server.idleSinceMs;
+  return idleMs >= NOTABLE_MS ? heldIdle(server) : isLeaked(server);
+}
+
 /** Null unless a client has waited for a second, or leaks hold every server that the pool may have. */
 export function whyStuck(pool: Pool): string | null {
   const { core: { clock: { nowMs } }, policy: { size }, servers: { active } } = pool;
@@ -28,19 +34,16 @@ export function whyStuck(pool: Pool): string | null {
     return `No server can be opened: ${pool.outage.problem.message}.`;
   }
   const limited = size === 0 || pool.serverCount < size ? serverLimitReached(pool) : null;
-  if (limited === null) return describeUse(active.toArray(), pool.serverCount, nowMs);
+  if (limited === null) return describeUse(active.toArray(), pool.serverCount);
   const setting = limited === pool.database ? "max_db_connections" : "max_user_connections";
   const sharers = [...limited.pools.values()].flatMap(({ servers }) => servers.active.toArray());
-  return `${setting} is reached: ${describeUse(sharers, limited.serverCount, nowMs)}`;
+  return `${setting} is reached: ${describeUse(sharers, limited.serverCount)}`;
 }
 
-function describeUse(active: readonly Server[], total: number, nowMs: number): string {
+function describeUse(active: readonly Server[], total: number): string {
   const linked = active.filter(({ client }) => client !== null);
   if (linked.length === 0) return "Clients are waiting for a server to become ready.";
-  const uses = Map.groupBy(linked, (server) => {
-    const held = heldIdle(server) && (nowMs - server.idleSinceMs >= NOTABLE_MS || isLeaked(server));
-    return held ? HOW[holdState(server)] : "kept busy";
-  });
+  const uses = Map.groupBy(linked, (s) => notablyHeld(s) ? HOW[holdState(s)] : "kept busy");
   const [[how, servers], ...others] = largestFirst(uses);
   const verb = ({ length }: Server[]) => length === 1 ? "is" : "are";
   const noun = total === 1 ? "server" : "servers";

@@ -73,7 +73,7 @@ const OWN_POOLS: Families<PoolDetail> = [
   ["pool_size", "Servers that the pool may have, or 0 for no limit.", (p) => p.size],
   ["pool_stuck", "Whether a client has waited a second, or leaks hold every server.", (p) => p.stuck !== null],
   ["pool_login_failing", "Whether the last attempt to open a server failed.", (p) => p.failing],
-  ["held_idle_servers", "Servers whose client is running nothing.", (p) => p.held],
+  ["held_idle_servers", "Servers whose client has run nothing for a second.", (p) => p.held],
   ["leaks_total", "Times that a server was held idle beyond leak_warning_timeout.", (p) => p.leaksTotal],
   ["longest_leak_seconds", "How long the oldest leak has been idle.", (p) => p.longestLeakMs / 1000],
   ["pinned_clients", "Clients that keep their server for a session feature.", (p) => p.pinned],

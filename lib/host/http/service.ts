@@ -1,6 +1,7 @@
 /** The HTTP server, on a thread of its own. */
 import { Buffer } from "node:buffer";
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from "node:http";
+import { getPriority, platform, setPriority } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
 import { promisify } from "node:util";
 import { gzip } from "node:zlib";
@@ -15,6 +16,8 @@ const SILENCE_MS = 15_000;
 const LISTEN_AGAIN_MS = 250;
 const COMPRESS_FROM_BYTES = 4096;
 
+const NICENESS = 5;
+
 const HEADERS = {
   "cache-control": "no-store",
   "content-security-policy": "default-src 'none'; script-src 'self'; style-src 'self'; " +
@@ -27,6 +30,7 @@ const HEADERS = {
 
 /** Runs for as long as the process does. */
 export async function serve(written: string): Promise<never> {
+  yieldToTraffic();
   const history = new History(performance.now());
   const routes = new Routes(history);
   const server = createServer((request, response) => {
@@ -45,6 +49,17 @@ export async function serve(written: string): Promise<never> {
     }
   } finally {
     server.close();
+  }
+}
+
+/** Where cores are few, a long rendering must not get one before a query does. */
+function yieldToTraffic(): void {
+  // Only Linux keeps a priority for each thread.
+  if (platform() !== "linux") return;
+  try {
+    setPriority(Math.max(getPriority(), NICENESS));
+  } catch {
+    // A sandbox may forbid it, and then the threads share alike.
   }
 }
 

@@ -28,6 +28,9 @@ export const CHARTS = [
   },
 ];
 
+/** One in each chart, since shades that overlap turn grey. */
+const SHADED = ["queries", "longestWaitMs", "held"];
+
 /** A function, which uPlot calls at each drawing, so that a change of theme shows. */
 const colour = (name, alpha = "") => () =>
   getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim() + alpha;
@@ -116,7 +119,8 @@ export class Chart {
         {
           ...axis,
           size: 24,
-          space: 70,
+          space: 56,
+          incrs: [20, 30, 60, 120, 180, 300],
           grid: { show: false },
           values: (_plot, ticks, _axis, _space, step) => ticks.map((tick) => clock(tick, step)),
         },
@@ -129,9 +133,9 @@ export class Chart {
       ],
       series: [
         {},
-        ...lines.map(([, , hue]) => ({
+        ...lines.map(([measure, , hue]) => ({
           stroke: colour(hue),
-          fill: colour(hue, "1f"),
+          fill: SHADED.includes(measure) ? colour(hue, "24") : undefined,
           width: 1.75,
           points: { show: ({ data }) => data[0].length === 1 },
         })),
