@@ -144,7 +144,7 @@ export const FDS: StateTable = {
       ...allServers(core).filter(({ loggedIn }) => loggedIn).map((server) => [
         server.socket!.descriptor, "server", server.pool.user.name, server.pool.database.name,
         ...address(server.endpoint, server.host.port), keyNumber(server.cancelKey),
-        server.client?.socket!.descriptor ?? 0,
+        server.client?.socket?.descriptor ?? 0,
         ...tail((name) => server.reported.get(name)),
       ]),
     ];
