@@ -77,9 +77,9 @@ export class Predecessor {
 
   #exchange(request: Uint8Array): string[] {
     const input = this.#input;
-    const address = ffi.addressOf(ffi.pointerTo(this.#buffer));
     this.#buffer.set(request);
-    checked("send", libc.send(this.#socket, BigInt(address), BigInt(request.length), MSG_NOSIGNAL));
+    const pointer = ffi.pointerTo(this.#buffer);
+    checked("send", libc.send(this.#socket, pointer, BigInt(request.length), MSG_NOSIGNAL));
     const values: string[] = [];
     for (;;) {
       while (input.length < HEADER_BYTES || input.length < messageSize(input.bytes, input.start)) {
