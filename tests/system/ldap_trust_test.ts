@@ -18,7 +18,7 @@ testWith("slapd", "no password goes to an LDAP server whose certificate is wrong
   }
 });
 
-// The executable built by Bun checks version 1 certificates properly, and takes them.
+// The executable is built with Bun, to which this refusal does not apply.
 if (!executable) {
   testWith("slapd", "under Deno, an LDAP server's version 1 certificate is refused", async () => {
     await using slapd = await startSlapd({ version: 1 });
