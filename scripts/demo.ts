@@ -2,19 +2,26 @@
 import { parseArgs } from "node:util";
 import { ADMIN, type Pooler, startPooler } from "../tests/support/pooler.ts";
 import { startPostgres } from "../tests/support/postgres.ts";
+import { freePort } from "../tests/support/scratch.ts";
+import { LEAK_SETTINGS, showLeak } from "./demo/leak.ts";
 
 const CLIENTS = 300;
 const SERVERS = 5;
 const TRANSFERS_EACH = 5;
 const OPENING_BALANCE = 1000;
 
-const USAGE = `Usage: deno task demo [--once]
+const USAGE = `Usage: deno task demo [--leak] [--once]
 
+  --leak    let a job exhaust the pool, and diagnose it
   --once    exit when the demonstration is over, instead of waiting for Ctrl-C`;
 
 function readFlags() {
   try {
-    const options = { once: { type: "boolean" }, help: { type: "boolean", short: "h" } } as const;
+    const options = {
+      leak: { type: "boolean" },
+      once: { type: "boolean" },
+      help: { type: "boolean", short: "h" },
+    } as const;
     return parseArgs({ args: Deno.args, options }).values;
   } catch (error) {
     console.error(`${(error as Error).message}\n\n${USAGE}`);
@@ -68,15 +75,21 @@ async function demonstrate(stack: AsyncDisposableStack): Promise<Pooler> {
   console.log(
     `PostgreSQL ${await postgres.value("SHOW server_version")} is on port ${postgres.port}.`,
   );
+  const page = `127.0.0.1:${freePort()}`;
   const pooler = stack.use(
     await startPooler({
       pool_mode: "transaction",
       default_pool_size: SERVERS,
       max_client_conn: 2 * CLIENTS,
-    }, { postgres }),
+      http_listen: page,
+      ...flags.leak && LEAK_SETTINGS,
+    }, { postgres, ready: "serving HTTP" }),
   );
   console.log(`pgsluice is on port ${pooler.port}, configured by ${pooler.iniPath}.`);
-  await showTraffic(pooler);
+  await (flags.leak ? showLeak : showTraffic)(pooler);
+  console.log(
+    `\nThe live page is at http://${page}/ (user ${ADMIN.user}, password ${ADMIN.password}).`,
+  );
   return pooler;
 }
 
@@ -100,9 +113,10 @@ try {
   await using stack = new AsyncDisposableStack();
   const pooler = await demonstrate(stack);
   console.log(`
-Try it${flags.once ? " (run without --once to keep it up)" : ", then press Ctrl-C to clean up"}:
-  psql ${pooler.url()} -c 'TABLE accounts LIMIT 5'
-  psql ${pooler.url(ADMIN.database, ADMIN.user)} -c 'SHOW POOLS'`);
+Try it${flags.once ? " (run without --once to keep it up)" : ", then press Ctrl-C to clean up"}:`);
+  if (!flags.leak) console.log(`  psql ${pooler.url()} -c 'TABLE accounts LIMIT 5'`);
+  const show = flags.leak ? "SHOW LEAKS" : "SHOW POOLS";
+  console.log(`  psql ${pooler.url(ADMIN.database, ADMIN.user)} -c '${show}'`);
   if (!flags.once) await Promise.race([interruption, pooler.ended]);
 } catch (error) {
   // Ctrl-C reaches the servers too, so whatever was under way fails.
