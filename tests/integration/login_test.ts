@@ -11,6 +11,7 @@ import {
   scramSecret,
   startPooler,
   testWith,
+  waitFor,
 } from "../support/mod.ts";
 
 const FORCED = { db: "user=postgres" };
@@ -63,6 +64,12 @@ Deno.test("trust needs a listed user, and a reload that removes one takes effect
   await assert.rejects(pooler.connect({ user: "stranger" }), /"trust" authentication failed/);
   await pooler.reload({}, { auth: { blank: undefined } });
   await assert.rejects(pooler.connect({ user: "blank" }), /"trust" authentication failed/);
+
+  pooler.rewrite({}, { auth: { late: "" } });
+  await waitFor(
+    "the auth file to be reread",
+    () => pooler.connect({ user: "late" }).catch(() => null),
+  );
 
   await pooler.reload({ auth_type: "plain" });
   await pooler.connect({ user: "plain", password: "pässword" });
@@ -271,6 +278,7 @@ Deno.test("over TLS, SCRAM is bound to the certificate and rules can ask for the
     {
       ...tlsSettings(own),
       client_tls_ca_file: ca.certFile,
+      proxy_protocol_networks: "127.0.0.1",
       auth_type: "hba",
       auth_hba_file: "$DIR/hba",
       auth_ident_file: "$DIR/ident",
@@ -288,6 +296,12 @@ Deno.test("over TLS, SCRAM is bound to the certificate and rules can ask for the
   await login({ certificateHash: hash(own) });
   await assert.rejects(login({ certificateHash: hash(ca) }), /channel binding check failed/);
   await assert.rejects(login({ tls: undefined }), /no authentication method is found/);
+
+  const direct = await pooler.open();
+  await direct.write(Buffer.from("PROXY TCP6 2001:db8::1 ::1 4321 6432\r\n"));
+  await direct.startTls({ ...tls, ALPNProtocols: ["postgresql"] });
+  await direct.login({ user: "plain", password: "pässword", database: "db" });
+  await pooler.waitForLog(/\[2001:db8::1\]:4321 login attempt: .* tls=TLS/);
 
   const stripped = await pooler.open();
   stripped.send(msg.sslRequest());
