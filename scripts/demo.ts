@@ -1,13 +1,14 @@
 // Starts PostgreSQL and the pooler, and sends many clients through a few servers.
 import { parseArgs } from "node:util";
 import { ADMIN, type Pooler, startPooler } from "../tests/support/pooler.ts";
+import { warmUp } from "../tests/support/pooler_process.ts";
 import { startPostgres } from "../tests/support/postgres.ts";
 import { freePort } from "../tests/support/scratch.ts";
 import { LEAK_SETTINGS, showLeak } from "./demo/leak.ts";
 
 const CLIENTS = 300;
 const SERVERS = 5;
-const TRANSFERS_EACH = 5;
+const TRANSFERS_EACH = 3;
 const OPENING_BALANCE = 1000;
 
 const USAGE = `Usage: deno task demo [--leak] [--once]
@@ -71,6 +72,7 @@ async function showTraffic(pooler: Pooler): Promise<void> {
 
 async function demonstrate(stack: AsyncDisposableStack): Promise<Pooler> {
   console.log("Starting PostgreSQL (the first run downloads it)...");
+  await warmUp();
   const postgres = stack.use(await startPostgres());
   console.log(
     `PostgreSQL ${await postgres.value("SHOW server_version")} is on port ${postgres.port}.`,

@@ -4,7 +4,7 @@ import { availableParallelism } from "node:os";
 import { relative, resolve } from "node:path";
 import { parseArgs } from "node:util";
 import { availableEngines, ENGINES } from "../tests/support/engines.ts";
-import { projectRoot } from "../tests/support/pooler_process.ts";
+import { projectRoot, warmUp } from "../tests/support/pooler_process.ts";
 import { startPostgres } from "../tests/support/postgres.ts";
 import { runOk } from "../tests/support/programs.ts";
 
@@ -166,6 +166,7 @@ for (const signal of ["SIGINT", "SIGTERM"] as const) {
 // Downloads happen here, once, rather than inside some test's time limit.
 if (paths.length === 0) {
   await runOk(Deno.execPath(), ["install", "-c", CONFIG], { timeoutMs: 600_000 });
+  await warmUp();
 }
 {
   await using server = jobs.some(({ file }) => !file.includes("/unit/"))

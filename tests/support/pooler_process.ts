@@ -1,5 +1,5 @@
 import { fileURLToPath } from "node:url";
-import { run, type RunOptions, type RunResult } from "./programs.ts";
+import { run, runOk, type RunOptions, type RunResult } from "./programs.ts";
 import { waitFor, within } from "./wait.ts";
 
 export const projectRoot = fileURLToPath(new URL("../..", import.meta.url)).replace(/\/$/, "");
@@ -19,6 +19,11 @@ export function poolerCommand(): { command: string[]; env: Record<string, string
     command: [Deno.execPath(), "run", "-qA", `${projectRoot}/main.ts`],
     env: Object.fromEntries(needed),
   };
+}
+
+/** Downloads and compiles ahead, so that the first start is not charged with it. */
+export async function warmUp(): Promise<void> {
+  await runOk(Deno.execPath(), ["cache", "main.ts"], { cwd: projectRoot, timeoutMs: 600_000 });
 }
 
 /** Runs the pooler to its end, as for `--version` or a file that it must refuse. */

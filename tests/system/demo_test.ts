@@ -16,13 +16,14 @@ async function assertCleanedUp(output) {
 Deno.test("the demo with --once sends 300 clients through a few servers, and exits", async () => {
   const output = await runOk(Deno.execPath(), [...DEMO, "--once"]);
   assert.match(output, /clients connected +300\n +PostgreSQL backends used +[1-5]\n/);
-  assert.match(output, /transactions +1500 in/);
+  assert.match(output, /transactions +900 in/);
   assert.match(output, /300000 before, 300000 after/);
   await assertCleanedUp(output);
 });
 
 Deno.test("the demo's connection string works, and Ctrl-C cleans up", async () => {
   await using demo = new PoolerProcess([], { command: [Deno.execPath(), ...DEMO] });
+  await demo.waitForLog("Sending");
   const url = new URL((await demo.waitForLog("psql postgres://")).match(/postgres:\S+/)[0]);
   await using client = await Client.connect({
     host: url.hostname,
