@@ -57,8 +57,14 @@ Deno.test("a leaked row lock is traced to its client, while the pool is full", a
     error: null,
   });
 
+  // A PAUSE that hangs on the leak is a likely time to ask.
+  const pausing = pooler.console("PAUSE");
+  await pooler.waitForLog("PAUSE command issued");
+  for (let n = 0; n < 10; n++) assert.equal((await pooler.console("SHOW BLOCKERS")).length, 1);
+
   await pooler.console(`KILL_CLIENT ${row.blocking_id}`);
-  await update;
+  await Promise.all([update, pausing]);
+  await pooler.console("RESUME");
   const answers = await Promise.all([1, 2, 3].map(() => pooler.console("SHOW BLOCKERS")));
   assert.deepEqual(answers, [[], [], []]);
   await postgres.until(

@@ -21,7 +21,7 @@ function stuckSentence(pooler, expected) {
   let said;
   return waitFor(() => `"${expected}", not "${said}"`, async () => {
     said = (await pooler.state()).stuck[0]?.stuck;
-    return typeof expected === "string" ? said === expected : expected.test(said);
+    return said === expected;
   });
 }
 
@@ -78,7 +78,7 @@ Deno.test("metrics agree with the console, and count errors, leaks, pins and rec
 });
 
 testWith("promtool", "metrics pass promtool, whatever clients call themselves", async () => {
-  await using pooler = await startObserved({}, { databases: { "*": "" } });
+  await using pooler = await startObserved();
   await pooler.reload({}, { databases: { "*": pooler.postgres.entry } });
   await (await pooler.connect(app(AWKWARD, { database: `${AWKWARD}\né` }))).query("SELECT 1");
   const { text, headers } = await pooler.get("/metrics");
@@ -157,11 +157,8 @@ Deno.test("other requests are refused, and leave the server serving", async () =
 });
 
 Deno.test("a stuck pool is explained in one sentence", async () => {
-  await using pooler = await startObserved({ default_pool_size: 3 }, {
-    databases: { other: "" },
-  });
+  await using pooler = await startObserved({ default_pool_size: 3 });
   const jobs = await pooler.connect(3, app("billing-job"));
-  const elsewhere = await pooler.connect({ database: "other" });
   for (const job of jobs.slice(1)) await job.query("BEGIN");
   await leaks(pooler, 2);
   assert.deepEqual((await pooler.state()).stuck, []);
@@ -177,7 +174,6 @@ Deno.test("a stuck pool is explained in one sentence", async () => {
     "2 of 3 servers are held idle in a transaction by billing-job (1) and postgres at " +
       "127.0.0.1 (1); 1 is kept busy by billing-job.",
   );
-  await elsewhere.close();
 });
 
 Deno.test("an address in use stops the start, unless another process is being succeeded", async () => {
