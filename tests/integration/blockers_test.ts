@@ -58,7 +58,7 @@ Deno.test("a leaked row lock is traced to its client, while the pool is full", a
   });
 
   // A PAUSE that hangs on the leak is a likely time to ask.
-  const pausing = pooler.console("PAUSE");
+  const pausing = (await pooler.admin()).query("PAUSE");
   await pooler.waitForLog("PAUSE command issued");
   for (let n = 0; n < 10; n++) assert.equal((await pooler.console("SHOW BLOCKERS")).length, 1);
 

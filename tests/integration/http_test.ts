@@ -1,10 +1,12 @@
 import assert from "node:assert/strict";
 import {
   closedGate,
+  engine,
   freePort,
   md5Secret,
   msg,
   openSocket,
+  PoolerProcess,
   run,
   scramSecret,
   startPooler,
@@ -191,3 +193,14 @@ Deno.test("an address in use stops the start, unless another process is being su
   await patient.waitForLog("serving HTTP");
   assert.equal(await (await fetch(`http://${http_listen}/healthz`)).text(), "ok\n");
 });
+
+if (engine !== "deno") {
+  Deno.test("after -R the new process serves HTTP, and has its predecessor's clients", async () => {
+    await using pooler = await startObserved();
+    await (await pooler.connect(app("job"))).query("BEGIN");
+    await using successor = new PoolerProcess(["-R", pooler.iniPath], { cwd: pooler.dir });
+    await successor.waitForLog("serving HTTP");
+    await successor.waitForLog(/leak: idle in transaction .*"job"/);
+    assert.equal((await pooler.state()).leaks[0].application, "job");
+  });
+}

@@ -1,5 +1,5 @@
 import type { Server } from "node:net";
-import { StartupError, systemError } from "../system_error.ts";
+import { systemError } from "../system_error.ts";
 
 export interface HttpAddress {
   /** Undefined for every address. */
@@ -7,12 +7,11 @@ export interface HttpAddress {
   readonly port: number;
 }
 
+/** `written` has been checked with the rest of the configuration. */
 export function parseHttpListen(written: string): HttpAddress {
-  const [, bracketed, plain, port] = /^(?:\[(.+)\]|([^:]+)):(\d+)$/.exec(written) ?? [];
-  if (!(Number(port) >= 1 && Number(port) <= 65535)) {
-    throw new StartupError(`http_listen: expected host:port, got "${written}"`);
-  }
-  return { host: plain === "*" ? undefined : bracketed ?? plain, port: Number(port) };
+  const colon = written.lastIndexOf(":");
+  const host = written.slice(0, colon).replace(/^\[(.+)\]$/, "$1");
+  return { host: host === "*" ? undefined : host, port: Number(written.slice(colon + 1)) };
 }
 
 export function listen(server: Server, address: HttpAddress): Promise<void> {

@@ -119,7 +119,7 @@ export class Chart {
         {
           ...axis,
           size: 24,
-          space: 56,
+          space: 64,
           incrs: [20, 30, 60, 120, 180, 300],
           grid: { show: false },
           values: (_plot, ticks, _axis, _space, step) => ticks.map((tick) => clock(tick, step)),
