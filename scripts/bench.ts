@@ -20,6 +20,7 @@ const USAGE = `Usage: deno task bench [options]
   --workloads A,B    names, or their first words such as "select" (default: all)
   --rounds N         runs of each pooler on each workload (default: 5)
   --seconds N        length of a run (default: 3)
+  --warm-up N        seconds of load before the first round (default: 3)
   --engines A,B      run every workload on these (default: the fastest, and all on "select")
   --executable FILE  measure this build too
   --pgbouncer FILE   the PgBouncer to compare with (default: from PATH)
@@ -36,6 +37,7 @@ const FLAGS = [
   "workloads",
   "rounds",
   "seconds",
+  "warm-up",
   "engines",
   "executable",
   "pgbouncer",
@@ -87,6 +89,7 @@ await runScript(USAGE, [...FLAGS], async (flags) => {
   if (Deno.build.os !== "linux") throw new Error("the benchmark needs Linux");
   const rounds = wholeNumber("rounds", flags.rounds ?? "5");
   const seconds = wholeNumber("seconds", flags.seconds ?? "3");
+  const warmUpSeconds = wholeNumber("warm-up", flags["warm-up"] ?? "3");
   for (const name of ["pgbench", "psql"]) program(name, "install PostgreSQL's client programs");
   const rival = program(flags.pgbouncer ?? "pgbouncer", "install it, or pass --pgbouncer FILE");
   // PgBouncer refuses to run as root.
@@ -109,6 +112,7 @@ await runScript(USAGE, [...FLAGS], async (flags) => {
   await createTables(postgres, dir.path);
 
   const fastest = [availableEngines()[0], "executable"];
+  const plan = { postgres, pgbouncer, rounds, seconds, warmUpSeconds };
   const results: Result[] = [];
   const failures: string[] = [];
   for (const workload of workloads) {
@@ -116,8 +120,7 @@ await runScript(USAGE, [...FLAGS], async (flags) => {
     const everyEngine = workload.everyEngine || flags.engines;
     const chosen = contenders.filter(({ name }) => everyEngine || fastest.includes(name));
     try {
-      const result = await runWorkload(workload, chosen, { postgres, pgbouncer, rounds, seconds });
-      results.push(result);
+      results.push(await runWorkload(workload, chosen, plan));
       console.error(`${workload.name}: ${Math.round((performance.now() - startMs) / 1000)} s`);
     } catch (error) {
       failures.push(workload.name);

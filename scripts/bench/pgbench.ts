@@ -6,6 +6,8 @@ import { quantile } from "./statistics.ts";
 import { cpuMicroseconds } from "./usage.ts";
 
 const READING_EVERY_MS = 50;
+const LEAST_READINGS = 8;
+const LONGEST_RETRY_SECONDS = 10;
 
 export interface Load {
   readonly clients: number;
@@ -16,6 +18,8 @@ export interface Load {
   readonly sql?: string;
   readonly env?: Record<string, string>;
 }
+
+type Figures = Record<"cpu" | "tps" | "p50" | "p99", number>;
 
 /** For libpq's programs. */
 export function connectionEnv({ pooler }: Trial): Record<string, string> {
@@ -43,7 +47,7 @@ function readLogs(dir: string): { endMs: number; latencyMs: number }[] {
  * Counts only the steady part of the run: the pooler's CPU time is read throughout, and matched
  * with pgbench's log of transactions. So connecting and disconnecting stay out of the figures.
  */
-export async function pgbench(trial: Trial, load: Load) {
+export async function pgbench(trial: Trial, load: Load): Promise<Figures> {
   const { clients, databases = ["db"], flags = [], sql } = load;
   using dir = scratchDir();
   if (sql) writeFileSync(`${dir.path}/script.sql`, sql);
@@ -67,7 +71,11 @@ export async function pgbench(trial: Trial, load: Load) {
   const ends = all.map(({ endMs }) => endMs);
   const [fromMs, toMs] = [quantile(ends, 0.1), quantile(ends, 0.97)];
   const steady = readings.filter(({ atMs }) => atMs >= fromMs && atMs <= toMs);
-  if (steady.length < 2) throw new Error("the run was too short to measure; raise --seconds");
+  if (steady.length < LEAST_READINGS) {
+    // pgbench counts the time that it takes to connect.
+    if (trial.seconds > LONGEST_RETRY_SECONDS) throw new Error("too few transactions to measure");
+    return pgbench({ ...trial, seconds: trial.seconds * 2 }, load);
+  }
   const [first, last] = [steady[0], steady.at(-1)!];
   const latencies = all.filter(({ endMs }) => endMs >= first.atMs && endMs < last.atMs)
     .map(({ latencyMs }) => latencyMs);

@@ -6,13 +6,13 @@ import type { Contender, Result, Sample, Setup, Workload } from "./model.ts";
 
 /** All else is left at each pooler's defaults, which include 20 servers to a pool. */
 const COMMON_SETTINGS = { pool_mode: "transaction", max_client_conn: 10_100, unix_socket_dir: "" };
-const WARM_UP_SECONDS = 2;
 
 export interface Plan {
   readonly postgres: Database;
   readonly pgbouncer: Contender;
   readonly rounds: number;
   readonly seconds: number;
+  readonly warmUpSeconds: number;
 }
 
 /** A contender under one setup. */
@@ -26,7 +26,7 @@ class Lane implements AsyncDisposable {
   async runRound(cold: boolean): Promise<void> {
     if (!this.#pooler) {
       await this.#start();
-      if (!cold) await this.#measure(WARM_UP_SECONDS);
+      if (!cold) await this.#measure(this.plan.warmUpSeconds * (this.setup.warmUps ?? 1));
     }
     this.samples.push(await this.#measure(this.plan.seconds));
     if (cold) await this[Symbol.asyncDispose]();

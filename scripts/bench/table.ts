@@ -36,7 +36,9 @@ export function rowsOf({ workload, series }: Result, fastest: string[]): string[
         one.contender,
         withRange(value, number),
         withRange(baseline, number),
-        Number.isFinite(ratio.most) ? withRange(ratio, (each) => each.toFixed(2)) : "",
+        [ratio.least, ratio.most].every(Number.isFinite)
+          ? withRange(ratio, (each) => each.toFixed(2))
+          : "",
         verdicts.join("; "),
       ];
     })

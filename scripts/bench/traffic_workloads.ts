@@ -63,8 +63,8 @@ export function trafficWorkloads(certificate: Certificate, dir: string): Workloa
     client_tls_key_file: certificate.keyFile,
   };
   const pools = Array.from({ length: 1000 }, (_, index) => `db${index}`);
-  const bulk = { cpuPerMb: [ratio(0.5)], mbPerS: [] };
-  const connecting = { cpu: [ratio(1)], tps: [] };
+  const bulk = { warmUps: 2, metrics: { cpuPerMb: [ratio(0.5)], mbPerS: [] } };
+  const connecting = { warmUps: 3, metrics: { cpu: [ratio(1)], tps: [] } };
   const select = run({ clients: 64 });
   return [
     ...MODES.map((mode): Workload => ({
@@ -112,40 +112,41 @@ export function trafficWorkloads(certificate: Certificate, dir: string): Workloa
         const { cpu, tps } = await pgbench(trial, { clients: 1, sql: "TABLE wide" });
         return { cpuPerMb: cpu / TABLE_MB, mbPerS: tps * TABLE_MB };
       },
-      metrics: bulk,
+      ...bulk,
     },
     {
       name: "bulk-copy-out",
       title: "COPY out",
       measure: (trial) => copy(trial, "\\copy wide TO '/dev/null'"),
-      metrics: bulk,
+      ...bulk,
     },
     {
       name: "bulk-copy-in",
       title: "COPY in",
       measure: (trial) => copy(trial, `\\copy wide FROM '${dir}/rows' WHERE false`),
-      metrics: bulk,
+      ...bulk,
     },
     {
       name: "connect-trust",
       title: "A connection for each transaction, trust",
       measure: run({ clients: 8, flags: ["-C"] }),
-      metrics: connecting,
+      ...connecting,
     },
     {
       name: "connect-scram",
       title: "A connection for each transaction, SCRAM",
       settings: { auth_type: "scram-sha-256" },
-      extras: { auth: { secured: scramSecret("secret") } },
+      // The rounds are the client's work alone, and would leave the pooler next to idle.
+      extras: { auth: { secured: scramSecret("secret", 16) } },
       measure: run({ clients: 8, flags: ["-C"], env: { PGUSER: "secured", PGPASSWORD: "secret" } }),
-      metrics: connecting,
+      ...connecting,
     },
     {
       name: "connect-tls",
       title: "A connection for each transaction, TLS",
       settings: tls,
       measure: run({ clients: 8, flags: ["-C"], env: TLS_ENV }),
-      metrics: connecting,
+      ...connecting,
     },
     {
       name: "pools",
