@@ -122,6 +122,7 @@ export interface Resolver {
 
 /** Work too slow for the traffic thread. A check that ran and said no gives `ok: false`. */
 export interface Jobs {
+  /** Applies SASLprep to the password first, as SCRAM asks. */
   pbkdf2Sha256(
     password: Uint8Array,
     salt: Uint8Array,

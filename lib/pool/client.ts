@@ -83,6 +83,11 @@ export class Client extends Connection implements Linked<Client> {
     return this.proxiedFrom ?? this.socket!.remote();
   }
 
+  /** It waits for a server of its own. One that waits for `auth_query` has not even logged in. */
+  get awaitsReplication(): boolean {
+    return this.replication !== "none" && this.errand === null;
+  }
+
   /** As the log shows it. */
   get address(): string {
     const { remote } = this;

@@ -20,6 +20,14 @@ export interface Welcome {
   readonly defaults: ParameterSet;
   /** The target may have changed since, so a new login should be awaited if one can be had. */
   stale: boolean;
+  /** Made from it so far, by start-up parameters. */
+  greetings?: Map<string, Greeting>;
+}
+
+export interface Greeting {
+  readonly parameters: ParameterSet;
+  /** All that comes before the client's cancel key. */
+  readonly messages: Uint8Array;
 }
 
 /** A run of failed attempts to open a server. */

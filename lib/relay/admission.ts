@@ -4,19 +4,15 @@ import type { Phase } from "../pool/connection.ts";
 import { serverLimitReached } from "../pool/limits.ts";
 import type { Pool, Welcome } from "../pool/pool.ts";
 import type { Server } from "../pool/server.ts";
-import {
-  AUTHENTICATION_OK,
-  backendKeyData,
-  parameterStatus,
-  READY_IDLE,
-} from "../protocol/backend.ts";
-import { ParameterSet, Reported } from "../session/parameters.ts";
+import { backendKeyData, READY_IDLE } from "../protocol/backend.ts";
+import { ParameterSet } from "../session/parameters.ts";
 import { SessionState } from "../session/session_state.ts";
-import { type ByteString, byteString, lowerAscii } from "../util/bytes.ts";
+import { type ByteString, byteString } from "../util/bytes.ts";
 import { newCancelKey } from "./cancel_key.ts";
 import { rejectClient } from "./close.ts";
 import { runQueries } from "./errand.ts";
 import { requestPhase } from "./forward/requests.ts";
+import { greetingFor, openingMessages, rememberWelcome } from "./greeting.ts";
 import { assign, detach } from "./link.ts";
 import { enqueue, leaveQueue } from "./queue.ts";
 import { release } from "./release.ts";
@@ -66,11 +62,19 @@ export function greet(
   parameters: Iterable<readonly [ByteString, ByteString]>,
   phase: Phase<Client>,
 ): void {
-  client.send(AUTHENTICATION_OK);
-  for (const [name, value] of parameters) client.send(parameterStatus(name, value));
-  do client.cancelKey = byteString(newCancelKey(client.core)); while (
-    client.core.byCancelKey.has(client.cancelKey)
-  );
+  finishLogin(client, openingMessages(parameters), phase);
+}
+
+function finishLogin(client: Client, opening: Uint8Array, phase: Phase<Client>): void {
+  const { core, pool } = client;
+  // Waiting in a pool for `auth_query` must never be taken for having been admitted to it.
+  if (pool !== null && !pool.clients.has(client)) {
+    throw new Error("greeting a client that was not admitted");
+  }
+  do {
+    client.cancelKey = byteString(newCancelKey(core));
+  } while (core.byCancelKey.has(client.cancelKey));
+  client.send(opening);
   client.send(backendKeyData(client.cancelKey));
   client.send(READY_IDLE);
   enrol(client, phase);
@@ -114,19 +118,6 @@ function refreshWelcome(client: Client, server: Server): void {
   });
 }
 
-/** Keeps what a new server reports, before any client has changed it. */
-export function rememberWelcome({ core, pool, reported }: Server): void {
-  const tracked = [...core.tracked].flatMap((name) => {
-    const value = reported.get(name);
-    return value === undefined ? [] : [[name, value] as const];
-  });
-  pool.welcome = {
-    reported: new Reported(reported.entries()),
-    defaults: new ParameterSet(tracked),
-    stale: false,
-  };
-}
-
 export function welcomeWaiters(pool: Pool): void {
   for (const client of [...pool.unwelcomed]) {
     leaveQueue(client);
@@ -134,26 +125,13 @@ export function welcomeWaiters(pool: Pool): void {
   }
 }
 
-function welcome(client: Client, { reported, defaults }: Welcome): void {
-  const startup = new Map(client.startup ?? []);
-  if (client.core.settings.application_name_add_host) {
-    startup.set(
-      "application_name",
-      `${startup.get("application_name") ?? "app"} - ${client.address}`,
-    );
-  }
+function welcome(client: Client, kept: Welcome): void {
+  const transparent = client.pool!.policy.mode === "transparent";
+  const { parameters, messages } = greetingFor(client, kept, transparent);
   client.startup = null;
-  if (client.pool!.policy.mode === "transparent") {
-    client.session = new SessionState(client.parameters = new ParameterSet(startup));
-  } else {
-    client.parameters = defaults.with(
-      [...startup].filter(([name]) => client.core.tracked.has(name)),
-    );
-  }
-  const told = [...reported.entries()].map(([name, value]) =>
-    [name, client.parameters.values.get(lowerAscii(name)) ?? value] as const
-  );
-  greet(client, told, requestPhase());
+  client.parameters = parameters;
+  if (transparent) client.session = new SessionState(parameters);
+  finishLogin(client, messages, requestPhase());
 }
 
 export function welcomeReplication(client: Client, server: Server): void {

@@ -70,6 +70,7 @@ export function wantsStandby(pool: Pool): boolean {
 export function notePromotion(server: Server): void {
   const { pool } = server;
   pool.welcome?.reported.set("in_hot_standby", "off");
+  pool.welcome?.greetings?.clear();
   if (!wantsStandby(pool)) return;
   for (const other of pool.allServers()) {
     if (other.host.host === server.host.host && other.host.port === server.host.port) {

@@ -46,6 +46,8 @@ export function sweep(pool: Pool): void {
   const paused = pool.draining;
   for (const list of [servers.idle, servers.used, servers.login, servers.side]) {
     for (const server of list.toArray()) {
+      // Diagnostics end by themselves, and are most wanted while a pause hangs.
+      if (server.state === "side" && server.subscriptions === null) continue;
       if (paused || server.closeNeeded) {
         // A replication client goes on waiting, for another attempt.
         if (server.client !== null) server.client = server.client.server = null;

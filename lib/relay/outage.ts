@@ -107,7 +107,7 @@ function declareDown(pool: Pool, outage: Outage): void {
 export function failIfHopeless(client: Client, pool: Pool, outage: Outage): void {
   if (hasServer(pool) || pool.paused) return;
   if (outage.down) return failWaiter(client, downError(pool, outage), "server_down");
-  if (outage.patient || pool.unwelcomed.has(client) || client.replication !== "none") return;
+  if (outage.patient || pool.unwelcomed.has(client) || client.awaitsReplication) return;
   if (pool.core.clock.nowMs < pool.retryAtMs) {
     failWaiter(client, cachedError(outage), "server_login_failed");
   }

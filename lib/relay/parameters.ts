@@ -3,10 +3,11 @@ import type { Server } from "../pool/server.ts";
 import type { ParameterSet } from "../session/parameters.ts";
 import { identifier, setStatement } from "../session/sql_text.ts";
 import { type ByteString, decodeUtf8, lowerAscii } from "../util/bytes.ts";
-import { closeServer, rejectClient } from "./close.ts";
+import { rejectClient } from "./close.ts";
 import { runQueries } from "./errand.ts";
 import { notePromotion } from "./hosts.ts";
 import { detach } from "./link.ts";
+import { release } from "./release.ts";
 import { replayStatements } from "./transparent/settings.ts";
 import { suspicionOf } from "./transparent/suspicion.ts";
 
@@ -46,7 +47,8 @@ export function applyParameters(
         : { code: error.code, message: "invalid server parameter", detail: error.message };
       rejectClient(client, problem, "invalid_parameter");
     }
-    closeServer(server, "invalid server parameter");
+    // The statements were one transaction, so the server is as it was.
+    release(server);
   });
   return false;
 }

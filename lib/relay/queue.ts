@@ -87,7 +87,7 @@ export function serve(pool: Pool): void {
   for (;;) {
     const client = waiting.next(pool.core.settings.priority_aging);
     if (client === null) break;
-    if (client.replication !== "none") return serveReplication(pool, client);
+    if (client.awaitsReplication) return serveReplication(pool, client);
     const server = idleServerFor(client, pool);
     if (server !== null) grant(client, server);
     // Those under test will soon be free, and there are enough of them.

@@ -50,7 +50,7 @@ export function offer(server: Server): void {
     return closeServer(server, "too many servers in the pool");
   }
   const waiter = pool.waiting.next(pool.core.settings.priority_aging)!;
-  if (waiter.replication !== "none") return rest(server, "idle");
+  if (waiter.awaitsReplication) return rest(server, "idle");
   const rival = pool.database.starved.size + pool.user.starved.size > 0 && server.lastClientId !== 0
     ? betterClaim(pool)
     : null;

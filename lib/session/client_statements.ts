@@ -12,6 +12,8 @@ export class Handle {
   readonly declaration: ByteString | null;
   /** False for one made by SQL, until the server has been asked for its parameters' types. */
   typed: boolean;
+  /** Its Parse failed or was discarded. Only statement mode keeps such a handle. */
+  unparsed = false;
 
   constructor(name: ByteString, statement: Statement, declaration: ByteString | null = null) {
     this.name = name.slice(0, NAME_BYTES);

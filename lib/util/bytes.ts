@@ -6,7 +6,13 @@ import { Buffer } from "node:buffer";
  */
 export type ByteString = string;
 
+/** Up to this many bytes, the work of setting up a bulk copy outweighs the copying. */
+const SHORT_COPY_BYTES = 96;
+
 export function byteString(bytes: Uint8Array, start = 0, end = bytes.length): ByteString {
+  if (end - start <= SHORT_COPY_BYTES) {
+    return String.fromCharCode.apply(null, bytes.subarray(start, end) as unknown as number[]);
+  }
   return Buffer.from(bytes.buffer, bytes.byteOffset + start, end - start).toString("latin1");
 }
 
@@ -34,9 +40,6 @@ export function lowerAscii(text: ByteString): ByteString {
     ? text.replace(/[A-Z]+/g, (s) => s.toLowerCase())
     : text.toLowerCase();
 }
-
-/** Below this many bytes a loop beats making a view to copy from. */
-const SHORT_COPY_BYTES = 96;
 
 export function copyBytes(
   source: Uint8Array,

@@ -150,3 +150,27 @@ Deno.test("the manual's lookup function works without a superuser", async () => 
   assert.equal(await (await pooler.connect({ user, password: "pw" })).value("SELECT user"), user);
   await assert.rejects(pooler.connect({ user: "nobody", password: "pw" }), FAILED);
 });
+
+Deno.test("a replication client must prove itself too, and never gets the auth user's server", async () => {
+  await using pooler = await startPooler(LOOKUP);
+  const { name: user } = await postgres.createRole({
+    password: "right",
+    attributes: "REPLICATION",
+  });
+  for (const replication of ["database", "true"]) {
+    await assert.rejects(
+      pooler.connect({ user, password: "wrong", parameters: { replication } }),
+      FAILED,
+    );
+    await assert.rejects(
+      pooler.connect({ user: "nobody", parameters: { replication } }),
+      /no such user/,
+    );
+  }
+  const client = await pooler.connect({
+    user,
+    password: "right",
+    parameters: { replication: "database" },
+  });
+  assert.equal(await client.value("SELECT current_user"), user);
+});

@@ -53,7 +53,8 @@ export function parseNamed(
   const body = new Reader(bytes, start + HEADER_BYTES, stop);
   const name = body.string();
   const taken = statements.get(name);
-  if (taken !== null) {
+  if (taken?.unparsed && taken.shape === null) statements.delete(taken);
+  else if (taken !== null) {
     client.log("WARNING", `prepared statement '${decodeUtf8(taken.name)}' was already prepared`);
     // The server raises the error, so that a syntax error or an aborted transaction still comes first.
     lendName(server, taken.name, null);
@@ -76,8 +77,29 @@ export function parseNamed(
   if (server.core.settings.capture_statements) server.capture.prepared(statement.sql);
   server.pool.stats.total.clientParses++;
   // It is parsed even if the server has a copy: the tables may have changed since that was made.
-  prepareCopy(server, handle, () => statements.delete(handle));
+  prepareCopy(server, handle, () => {
+    if (server.mode === "statement") handle.unparsed = true;
+    else statements.delete(handle);
+  });
   return true;
+}
+
+/**
+ * In statement mode a Parse that came to nothing still gives its name a text, which a later Bind
+ * parses again. PgBouncer does so, and drivers that lose track in a failed pipeline rely on it.
+ */
+export function keepDiscardedParse(client: Client, server: Server, body: Reader): void {
+  const name = body.string();
+  const statements = client.statements ??= new ClientStatements();
+  if (name === "" || statements.get(name) !== null || statements.size >= STATEMENTS_PER_CLIENT) {
+    return;
+  }
+  const handle = new Handle(
+    name,
+    internFor(client, server, body.string(), byteString(body.bytes(body.remaining))),
+  );
+  handle.unparsed = true;
+  statements.add(handle);
 }
 
 /** Sends a Bind or Describe with the statement's name replaced. Returns its scan, or null to wait. */

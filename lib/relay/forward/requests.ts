@@ -14,7 +14,7 @@ import { suspectFunctionCall } from "../transparent/suspicion.ts";
 import { relayBind, relayClose, relayDescribe, relayExecute, relayParse } from "./extended.ts";
 import { consumeRequests, type RequestTaker } from "./framing.ts";
 import { closeGarbage } from "./hidden.ts";
-import { closeWithoutServer } from "./named.ts";
+import { closeWithoutServer, keepDiscardedParse } from "./named.ts";
 import { relayQuery } from "./simple.ts";
 
 const TAKER: RequestTaker = { take };
@@ -43,7 +43,10 @@ function take(
   }
   let server = client.server;
   if (server === null) {
-    if (answerAlone(client, type, bytes, start, stop)) return !(client.passing = false);
+    if (answerAlone(client, type, bytes, start, stop)) {
+      client.passing = false;
+      return true;
+    }
     server = acquire(client);
     if (server === null) return false;
   }
@@ -51,7 +54,13 @@ function take(
   if (ledger.empty) {
     // PostgreSQL would ignore these, and they would only keep the server from being released.
     const ignored = ledger.skipping ? type !== Frontend.Sync : isCopyMessage(type);
-    if (ignored) return !(client.passing = false);
+    if (ignored) {
+      if (type === Frontend.Parse && server.mode === "statement" && stop - start === size) {
+        keepDiscardedParse(client, server, new Reader(bytes, start + HEADER_BYTES, stop));
+      }
+      client.passing = false;
+      return true;
+    }
     if (type !== Frontend.Flush) beginRequest(client, server);
   }
   if (!relay(client, server, type, bytes, start, stop, size)) return false;
