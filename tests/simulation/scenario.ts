@@ -1,0 +1,153 @@
+/** What a seed decides before anything runs. Each leaves most things out, to press on the rest. */
+import type { Dice } from "./dice.ts";
+import { type Feature, FEATURES } from "./conversation.ts";
+import type { Weather } from "./network.ts";
+
+export const FAULTS = [
+  "terminate",
+  "reset",
+  "stall",
+  "outage",
+  "reload",
+  "pause",
+  "suspend",
+  "reconnect",
+  "kill",
+  "show",
+] as const;
+export type Fault = typeof FAULTS[number];
+
+/** The most that any configuration of the run allows. */
+export interface Limits {
+  pool: number;
+  database: number;
+  user: number;
+  clients: number;
+}
+
+type Settings = Record<string, string | number>;
+
+/** `carol` is not in the user list, and is found by `auth_query`. */
+export const USER_LIST = ["alice", "bob", "admin"].map((name) => `"${name}" "${name}-password"\n`)
+  .join("");
+export const CONSOLES = 2;
+
+const SESSION_FEATURES: Feature[] = ["settings", "pins", "declared", "listen"];
+
+/** Timeouts that are short enough to strike, with the words of the error that each gives. */
+const TIMEOUTS = {
+  query_wait_timeout: ["query_wait_timeout"],
+  query_timeout: ["query_timeout", "query timeout"],
+  idle_transaction_timeout: ["idle transaction timeout"],
+  transaction_timeout: ["transaction timeout"],
+  client_idle_timeout: ["client_idle_timeout"],
+  client_login_timeout: ["client_login_timeout", "without a word"],
+};
+
+export class Scenario {
+  readonly mode: string;
+  /** The mode that a reload may change to. */
+  readonly laterMode: string;
+  readonly features: Feature[];
+  readonly faults: Fault[];
+  readonly weather: Weather;
+  readonly users: string[];
+  readonly databases: string[];
+  readonly conflicts: number;
+  readonly limits: Limits = { pool: 0, database: 0, user: 0, clients: 0 };
+  readonly excuses: string[] = [];
+  readonly #dice: Dice;
+  readonly #fixed: Settings;
+
+  constructor(dice: Dice) {
+    const modes = ["session", "transaction", "transaction", "statement", "transparent", "transparent"];
+    this.#dice = dice;
+    this.mode = dice.pick(modes);
+    this.laterMode = dice.chance(0.05) ? dice.pick(modes) : this.mode;
+    this.faults = dice.some(FAULTS, dice.pick([0, 0.1, 0.2, 0.5]));
+    this.features = dice.some(FEATURES, dice.pick([0.4, 0.6, 0.9])).filter((feature) =>
+      this.#promises(feature) && (feature !== "long" || dice.chance(0.25))
+    );
+    this.weather = {
+      latencyMs: dice.pick([0.1, 1, 1, 10]),
+      splitting: dice.pick([0, 0.1, 0.5]),
+      highWaterBytes: dice.pick([16, 500, 128 << 10]),
+    };
+    this.users = ["alice", ...dice.some(["bob", "carol"], 0.2)];
+    this.databases = ["one", ...dice.some(["two"], 0.2)];
+    this.conflicts = dice.pick([0, 0, 0.1, 0.3]);
+    this.#fixed = {
+      auth_type: "plain",
+      auth_user: "alice",
+      admin_users: "admin",
+      log_connections: 0,
+      pkt_buf: dice.pick([32, 4096]),
+      max_client_conn: dice.chance(0.05) ? CONSOLES + 3 : 100,
+      server_tls_sslmode: dice.pick(["disable", "disable", "prefer"]),
+      max_prepared_statements: dice.pick([1, 2, 200]),
+      session_tracking: dice.chance(0.2) ? "strict" : "auto",
+      server_login_retry: 1,
+      server_connect_timeout: 3,
+    };
+    for (const [name, words] of Object.entries(TIMEOUTS)) {
+      const strikes = dice.chance(name === "query_wait_timeout" ? 0.2 : 0.03);
+      this.#fixed[name] = strikes ? dice.pick([0.1, 1]) : 0;
+      if (strikes) this.excuses.push(...words);
+    }
+    // As PgBouncer's own tests require.
+    if ([this.mode, this.laterMode].includes("statement")) this.excuses.push("did not exist");
+    this.limits.clients = Number(this.#fixed.max_client_conn);
+    if (this.limits.clients < 100) this.excuses.push("max_client_conn");
+  }
+
+  /** A configuration file. Each call gives another, as a reload would find it. */
+  ini(first: boolean): string {
+    const dice = this.#dice;
+    const { limits } = this;
+    const sizes = {
+      default_pool_size: dice.pick([1, 1, 2, 3]),
+      min_pool_size: dice.pick([0, 0, 0, 2]),
+      reserve_pool_size: dice.pick([0, 0, 1]),
+      max_db_connections: dice.pick([0, 0, 0, 1, 2]),
+      max_user_connections: dice.pick([0, 0, 0, 1, 2]),
+    };
+    limits.pool = Math.max(limits.pool, sizes.default_pool_size + sizes.reserve_pool_size);
+    limits.database = Math.max(limits.database, sizes.max_db_connections || Infinity);
+    limits.user = Math.max(limits.user, sizes.max_user_connections || Infinity);
+    const settings: Settings = {
+      ...this.#fixed,
+      ...sizes,
+      pool_mode: first ? this.mode : this.laterMode,
+      reserve_pool_timeout: 0.2,
+      server_round_robin: dice.between(0, 1),
+      server_check_delay: dice.pick([0, 0.3, 30, 30]),
+      server_lifetime: dice.pick([0, 1, 3600, 3600, 3600]),
+      server_idle_timeout: dice.pick([0.5, 600]),
+      connection_recovery: dice.pick(["recover", "recover", "recover", "rollback_only", "drop"]),
+      rollback_timeout: dice.pick([0.3, 5]),
+      client_connection_recovery: dice.pick(["drop", "recover"]),
+      retry_on_sqlstate: dice.pick(["", "40001"]),
+      server_connect_retries: dice.pick([0, 3]),
+      server_down_timeout: dice.pick([0, 0, 1]),
+      cancel_wait_timeout: dice.pick([0.3, 10]),
+      priority_aging: dice.pick([0, 0.1, 2]),
+    };
+    return [
+      "[databases]",
+      ...this.databases.map((name) => `${name} = host=10.0.1.${dice.pick([1, 1, 1, 2])}`),
+      "[users]",
+      ...dice.some(this.users, 0.3).map((name) => `${name} = priority=${dice.between(-2, 2)}`),
+      "[pgbouncer]",
+      ...Object.entries(settings).map(([name, value]) => `${name} = ${value}`),
+    ].join("\n");
+  }
+
+  /** Whether an application may rely on a feature in every mode of this run. */
+  #promises(feature: Feature): boolean {
+    const modes = [this.mode, this.laterMode];
+    if (feature === "blocks") return !modes.includes("statement");
+    if (feature === "named" || feature === "unnamed") return true;
+    if (!SESSION_FEATURES.includes(feature)) return true;
+    return this.mode === this.laterMode && (this.mode === "session" || this.mode === "transparent");
+  }
+}

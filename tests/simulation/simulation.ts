@@ -1,0 +1,177 @@
+/** One run: the real pooler between simulated clients and a model PostgreSQL, all from one seed. */
+import type { ConfigSource } from "../../lib/config/config.ts";
+import { parseConfig } from "../../lib/config/parse_config.ts";
+import { Pooler } from "../../lib/pooler.ts";
+import type { Ports } from "../../lib/ports.ts";
+import { SimulatedClient } from "./client.ts";
+import { Conversation } from "./conversation.ts";
+import { Faults } from "./faults.ts";
+import { leftovers } from "./leftovers.ts";
+import { FakeNetwork } from "./network.ts";
+import { ModelPostgres } from "./postgres.ts";
+import { Referee } from "./referee.ts";
+import { Scenario, USER_LIST } from "./scenario.ts";
+import { World } from "./world.ts";
+
+/** Once the faults stop, all must be over within this much simulated time. */
+const PATIENCE_MS = 300_000;
+const MOST_EVENTS = 1_000_000;
+/** Log lines that only a fault of the pooler's own can cause here. */
+const SELF_INFLICTED = /internal error|unexpected message|bad packet|invalid (message|string|front)/;
+
+export interface Result {
+  /** The first broken promise, as `check: detail`. */
+  readonly failure: string | null;
+  readonly tally: ReadonlyMap<string, number>;
+}
+
+export function simulate(seed: number, print: ((line: string) => void) | null = null): Result {
+  const world = new World(seed, print);
+  try {
+    new Simulation(world).run();
+  } catch (error) {
+    world.fail("model", error instanceof Error ? error.stack! : String(error));
+  }
+  return { failure: world.violation?.message ?? null, tally: world.tally };
+}
+
+export class Simulation {
+  readonly scenario: Scenario;
+  readonly network: FakeNetwork;
+  readonly referee: Referee;
+  readonly postgres: ModelPostgres;
+  readonly pooler: Pooler;
+  #tickAtMs = 0;
+  #events = 0;
+
+  constructor(readonly world: World) {
+    const scenario = this.scenario = new Scenario(world.dice);
+    this.network = new FakeNetwork(world, scenario.weather);
+    this.referee = new Referee(world, scenario.limits);
+    this.postgres = new ModelPostgres(world, this.network, this.referee, scenario.conflicts);
+    for (const words of scenario.excuses) this.referee.excuses.add(words);
+    const configure = (first: boolean) => {
+      const ini = scenario.ini(first);
+      world.trace?.(ini.replaceAll("\n", "; "));
+      return parseConfig(ini, USER_LIST);
+    };
+    const source: ConfigSource = {
+      reread: () => configure(false),
+      rereadPasswords: () => null,
+      withSettings: (current, settings) => ({ ok: true, value: { ...current, settings } }),
+      apply: () => null,
+    };
+    this.network.events = this.pooler = new Pooler(this.#ports(), configure(true), source);
+    world.count(`runs in ${scenario.mode} mode`);
+  }
+
+  run(): void {
+    const { world, scenario } = this;
+    const { dice } = world;
+    const faults = new Faults(this.postgres, scenario);
+    const spanMs = scenario.weather.latencyMs * dice.pick([50, 200]) + dice.pick([0, 0, 1500]);
+    const clients: SimulatedClient[] = [];
+    const count = dice.between(2, 7);
+    this.runUntil(() => faults.consoles.every(({ pending }) => pending === 0));
+    for (let id = 1; id <= count; id++) {
+      world.after(dice.fraction() ** 2 * spanMs, () => clients.push(this.#newClient(id, spanMs)));
+    }
+    for (let left = scenario.faults.length && dice.between(1, 6); left > 0; left--) {
+      world.after(dice.fraction() * 2 * spanMs, () => {
+        if (world.stormy) faults.strike(dice.pick(scenario.faults));
+      });
+    }
+    world.after(2 * spanMs + 10_000, () => world.stormy = false);
+
+    if (!this.runUntil(() => clients.length === count && clients.every(({ done }) => done))) {
+      const stuck = clients.filter(({ done }) => !done);
+      return world.fail("progress", stuck.map((c) => `${c.name} awaits ${c.awaits}`).join(", "));
+    }
+    world.stormy = false;
+    if (!this.runUntil(() => !faults.lasting && faults.consoles.every((one) => !one.pending))) {
+      return world.fail("progress", "a console command was never answered");
+    }
+    for (const { socket } of faults.consoles) socket.hangUp();
+    this.checkRest();
+    this.referee.auditCommits();
+    for (const { recovery } of this.pooler.core.pools) {
+      for (const name of ["retries", "recovered", "pins"] as const) {
+        for (let i = 0; i < recovery[name]; i++) world.count(`pooler: ${name}`);
+      }
+    }
+  }
+
+  /** With every client gone, the pooler must come to rest. */
+  checkRest(): void {
+    if (this.runUntil(() => leftovers(this.pooler.core, this.postgres) === null)) return;
+    this.world.fail("rest", leftovers(this.pooler.core, this.postgres) ?? "");
+  }
+
+  /** Runs turns until `reached`. Returns false if that takes too long, or a check fails. */
+  runUntil(reached: () => boolean): boolean {
+    const { world, network } = this;
+    const { agenda } = world;
+    const deadlineMs = world.nowMs + PATIENCE_MS;
+    while (world.violation === null && world.nowMs < deadlineMs) {
+      if (reached()) return true;
+      world.nowMs = Math.max(world.nowMs, Math.min(agenda.nextAtMs, this.#tickAtMs));
+      // A turn takes whatever has happened by the time the engine looks.
+      if (world.dice.chance(0.3)) world.nowMs += network.weather.latencyMs;
+      for (let due; world.violation === null && (due = agenda.takeDue(world.nowMs)) !== null;) {
+        if (++this.#events > MOST_EVENTS) world.fail("progress", "the pooler spins");
+        due();
+      }
+      if (!network.stirred && world.nowMs < this.#tickAtMs) continue;
+      if (++this.#events > MOST_EVENTS) world.fail("progress", "the pooler spins");
+      network.stirred = false;
+      this.#tickAtMs = this.pooler.tick();
+    }
+    return false;
+  }
+
+  #newClient(id: number, spanMs: number): SimulatedClient {
+    const { scenario } = this;
+    const { dice } = this.world;
+    const conversation = new Conversation(dice, id, scenario.features, dice.pick([0, 0.3, 0.9]));
+    const login = {
+      user: dice.pick(scenario.users),
+      database: dice.pick(scenario.databases),
+      ...dice.chance(0.1) && { "pgsluice.priority": "-3" },
+      // In session mode RESET goes back to the server's own value, as it does in PgBouncer.
+      ...scenario.mode !== "session" || !scenario.features.some((f) => /settings|declared/.test(f))
+        ? conversation.parameters()
+        : {},
+    };
+    return new SimulatedClient(this.network, this.referee, conversation, login, {
+      transactions: dice.between(1, 8),
+      thinkMs: spanMs * dice.pick([0.02, 0.5]),
+      cancels: dice.pick([0, 0, 0, 0.3]),
+      vanishes: dice.pick([0, 0, 0.05, 0.2]),
+      dawdles: dice.pick([0, 0, 0.1]),
+    });
+  }
+
+  #ports(): Ports {
+    const { world, network } = this;
+    const unused = () => world.fail("ports", "a port was called that no scenario calls for");
+    return {
+      clock: world,
+      random: world.dice,
+      network: {
+        connect: (target) => this.postgres.connect(target),
+        listeners: () => [],
+        setAccepting: (accepting) => network.accepting = accepting,
+        closeTcpListeners: unused,
+      },
+      resolver: { resolve: unused, zoneSerial: unused },
+      jobs: { pbkdf2Sha256: unused, checkLdap: unused, checkPam: unused, systemUserName: unused },
+      log: {
+        write(level, text, subject) {
+          world.trace?.(`  ${level} ${subject ? `${subject.side}-${subject.pointer} ` : ""}${text}`);
+          if (SELF_INFLICTED.test(text)) world.fail("log", text);
+        },
+      },
+      process: { pid: 1, uid: -1, stopping: unused, exit: unused },
+    };
+  }
+}
