@@ -15,6 +15,8 @@ export interface Temper {
   readonly dawdles: number;
 }
 
+/** Only the pooler's 25P02 has these words. It may be the first sign that a server was lost. */
+const STANDING_IN = "commands ignored";
 const ROLLBACK: Line = { ...wire.message("Q", "ROLLBACK\0"), wait: "replies" };
 
 export class SimulatedClient implements Peer<number> {
@@ -39,6 +41,8 @@ export class SimulatedClient implements Peer<number> {
   #unsettled: Fate[] = [];
   #outcomeUnknown = false;
   #excused = false;
+  /** The pooler then drops an unnamed statement that may or may not have been replaced. */
+  #lostServer = false;
 
   constructor(
     readonly network: FakeNetwork,
@@ -118,27 +122,22 @@ export class SimulatedClient implements Peer<number> {
     if (code === "40001") {
       if (this.conflicts-- <= 0) this.#fail("replies", "got another's serialization failure");
       shadow.raise(error, false);
-    } else if (text.includes("user request")) {
+    } else if (code === "57014" && !text.startsWith("COPY")) {
       if (this.cancelsAsked === 0) this.#fail("cancel", "was canceled, and never asked to be");
-      // Only the pooler's has no detail of the model's, and it may have ended a transaction.
-      shadow.raise(error, !this.#struck());
+      shadow.raise(error, !text.includes("backend"));
     } else if (fatal || lost || (/^(08|57P)/.test(code) && !text.startsWith("bind message"))) {
       if (![...referee.excuses].some((words) => text.includes(words))) {
         this.#fail("errors", `got "${text}", which no fault explains`);
       }
       this.network.world.count(fatal ? "clients dismissed" : "errors outlived");
       this.#outcomeUnknown ||= lost;
+      this.#lostServer ||= lost;
       // Which Syncs a COPY swallowed before it was lost is more than a driver can know.
       if (fatal || shadow.session.copying) return this.#leave("gives up");
       shadow.raise(error, true);
-    } else if (shadow.orphaned) shadow.raise(error, true);
+    } else if (shadow.orphaned || text.includes(STANDING_IN)) shadow.raise(error, true);
+    else if (this.#lostServer && text.includes('statement ""')) shadow.raise(error, false);
     return true;
-  }
-
-  #cancelsSeen = 0;
-
-  #struck(): boolean {
-    return this.#cancelsSeen < this.cancelsStruck && ++this.#cancelsSeen > 0;
   }
 
   #logIn({ type, body }: wire.Message): void {
@@ -198,7 +197,8 @@ export class SimulatedClient implements Peer<number> {
     this.#write(text);
     if (stormy) this.#misbehave();
     if (this.#waiting !== undefined) this.#resume();
-    else this.network.world.after(dice.pick([0, 0, 1, 4]) * this.network.delayMs(), () => this.#speak());
+    else {this.network.world.after(dice.pick([0, 0, 1, 4]) * this.network.delayMs(), () =>
+        this.#speak());}
   }
 
   #record(line: Line, endsAt: number): void {
@@ -263,7 +263,9 @@ export class SimulatedClient implements Peer<number> {
   #leave(how: string): false {
     this.done = true;
     this.network.world.trace?.(`${this.name} ${how}`);
-    if (how.startsWith("vanishes") || how === "is reset") this.network.world.count("clients vanished");
+    if (how.startsWith("vanishes") || how === "is reset") {
+      this.network.world.count("clients vanished");
+    }
     if (how === "says goodbye") this.#write(wire.encode(wire.message("X")));
     if (how === "is reset") this.socket.reset();
     else this.socket.hangUp();

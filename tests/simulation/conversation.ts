@@ -1,11 +1,12 @@
 /** Random things for a client to say. The same ones check the model against PostgreSQL. */
 import type { Dice } from "./dice.ts";
-import { LOWER_OID } from "./model/session.ts";
+import { ECHO_OID } from "./model/session.ts";
 import { int16, int32, type Message, message, sized } from "./wire.ts";
 
 export const FEATURES = [
   "blocks",
   "extended",
+  "mixed",
   "named",
   "unnamed",
   "copy",
@@ -83,7 +84,9 @@ export class Conversation {
       this.#inBlock = false;
       this.#control(commits ? "COMMIT" : "ROLLBACK");
     } else this.#request();
-    if (commits) (this.#lines.findLast(isCommit) ?? this.#lines.at(-1)!).commits = this.#uncommitted;
+    if (commits) {
+      (this.#lines.findLast(isCommit) ?? this.#lines.at(-1)!).commits = this.#uncommitted;
+    }
     return this.#lines;
   }
 
@@ -125,7 +128,7 @@ export class Conversation {
     if (this.#may("declared", 0.04)) return this.#end("Q", "DISCARD ALL\0");
     if (this.#may("extended", 0.6)) return this.#batch();
     if (dice.chance(0.03)) {
-      return this.#end("F", int32(LOWER_OID) + int16(0) + int16(1) + sized(this.#label()) + "\0\0");
+      return this.#end("F", int32(ECHO_OID) + int16(0) + int16(1) + sized(this.#label()) + "\0\0");
     }
     const count = dice.pick([1, 1, 1, 1, 1, 1, 2, 2, 3, 0]);
     const texts = Array.from({ length: count }, () => this.#sql(false).text);
@@ -144,7 +147,7 @@ export class Conversation {
       }
       if (dice.chance(0.1)) this.#say("H").wait = dice.chance(0.7) ? "replies" : undefined;
     }
-    if (dice.chance(0.03)) this.#say("Q", `SELECT '${this.#label()}'::text AS v\0`);
+    if (this.#may("mixed", 0.06)) this.#say("Q", `SELECT '${this.#label()}'::text AS v\0`);
     this.#end("S");
   }
 

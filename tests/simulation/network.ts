@@ -24,7 +24,7 @@ export interface Weather {
 }
 
 const READ_BYTES = 64 << 10;
-const scratch = Buffer.alloc(READ_BYTES + 64);
+const scratch = new Uint8Array(READ_BYTES + 64);
 
 export class FakeNetwork {
   /** Those that the pooler has not closed. */
@@ -34,6 +34,8 @@ export class FakeNetwork {
   stirred = false;
   accepting = true;
   lastPort = 40_000;
+  /** Changes what peers send. */
+  tamper: ((text: string) => string) | null = null;
 
   constructor(readonly world: World, readonly weather: Weather) {}
 
@@ -45,7 +47,7 @@ export class FakeNetwork {
   /** How many of `length` waiting bytes move now. */
   portion(length: number): number {
     const { dice } = this.world;
-    if (!dice.chance(this.weather.splitting)) return length;
+    if (length === 0 || !dice.chance(this.weather.splitting)) return length;
     return dice.between(1, dice.chance(0.3) ? Math.min(length, 7) : length);
   }
 
@@ -56,7 +58,11 @@ export class FakeNetwork {
 
   /** Connects a client to the pooler. */
   dial(peer: Peer): FakeSocket {
-    const socket = new FakeSocket(this, { kind: "tcp", address: "10.0.0.2", port: ++this.lastPort });
+    const socket = new FakeSocket(this, {
+      kind: "tcp",
+      address: "10.0.0.2",
+      port: ++this.lastPort,
+    });
     socket.peer = peer;
     const accept = () => {
       if (!this.accepting) return this.world.after(100, accept);
@@ -151,7 +157,7 @@ export class FakeSocket implements Socket {
   /** The peer sends. */
   send(text: string): void {
     if (this.closed || this.#ending !== undefined) return;
-    this.inbound += text;
+    this.inbound += this.network.tamper?.(text) ?? text;
     this.#receiveSoon();
   }
 
@@ -242,12 +248,13 @@ export class FakeSocket implements Socket {
     if (this.#paused && network.world.dice.chance(0.5)) return;
     const length = network.portion(Math.min(this.inbound.length, READ_BYTES));
     const start = network.world.dice.between(0, 16);
-    scratch.write(this.inbound.slice(0, length), start, "latin1");
-    this.inbound = this.inbound.slice(length);
+    const { inbound } = this;
+    for (let i = 0; i < length; i++) scratch[start + i] = inbound.charCodeAt(i);
+    this.inbound = inbound.slice(length);
     this.deliveredBytes += length;
     network.tell().received(this, scratch, start, start + length);
     // The bytes were only borrowed.
-    Uint8Array.prototype.fill.call(scratch, 0xee, start, start + length);
+    scratch.fill(0xee, start, start + length);
     this.#receiveSoon();
     this.peer?.relieved?.();
   };

@@ -1,11 +1,11 @@
 import type { Referee } from "./referee.ts";
 
-/** Checks that one client's notifications come once each, in order, and without a gap. */
+/** Checks that one client's notifications come once each, in each channel's order, with no gap. */
 export class NotificationInbox {
   /** Channels that the client has been told it listens on, and has not since asked to leave. */
   #certain: readonly string[] = [];
   #everListened = false;
-  #lastPlace = -1;
+  readonly #lastPlaces = new Map<string, number>();
   readonly #owed = new Set<string>();
 
   constructor(readonly referee: Referee, readonly name: string) {}
@@ -42,10 +42,10 @@ export class NotificationInbox {
     world.count("notifications");
     if (!this.#everListened || channel.startsWith("pgsluice")) {
       world.fail("notifications", `${this.name} got one on ${channel}, which is not its own`);
-    } else if (place <= this.#lastPlace) {
+    } else if (place <= (this.#lastPlaces.get(channel) ?? -1)) {
       world.fail("notifications", `${this.name} got ${payload} twice or out of order`);
     }
-    this.#lastPlace = place;
+    this.#lastPlaces.set(channel, place);
     this.#owed.delete(payload);
   }
 }

@@ -143,7 +143,7 @@ export class Backend implements Peer<Sender> {
     this.postgres.world.trace?.(`    pg${this.pid} is sent a cancel`);
     if (this.#working === null && !session.copying) return;
     this.postgres.referee.canceled(session.reading!.sender);
-    session.interrupt = new SqlError("57014", "canceling statement due to user request");
+    session.interrupt = new SqlError("57014", "the backend was canceled");
     this.#working = null;
     this.#proceed();
   }

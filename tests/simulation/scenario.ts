@@ -33,6 +33,15 @@ export const USER_LIST = ["alice", "bob", "admin"].map((name) => `"${name}" "${n
 export const CONSOLES = 2;
 
 const SESSION_FEATURES: Feature[] = ["settings", "pins", "declared", "listen"];
+/** Features that are hard together, and would be too thinly spread among all the others. */
+const THEMES: Feature[][] = [
+  ["listen", "blocks"],
+  ["listen", "blocks", "extended", "errors"],
+  ["declared", "named", "extended", "blocks", "errors"],
+  ["named", "unnamed", "extended", "errors", "slow", "blocks"],
+  ["copy", "extended", "errors", "blocks"],
+  ["settings", "tracked", "pins", "blocks", "errors"],
+];
 
 /** Timeouts that are short enough to strike, with the words of the error that each gives. */
 const TIMEOUTS = {
@@ -60,12 +69,22 @@ export class Scenario {
   readonly #fixed: Settings;
 
   constructor(dice: Dice) {
-    const modes = ["session", "transaction", "transaction", "statement", "transparent", "transparent"];
+    const modes = [
+      "session",
+      "transaction",
+      "transaction",
+      "statement",
+      "transparent",
+      "transparent",
+    ];
     this.#dice = dice;
     this.mode = dice.pick(modes);
     this.laterMode = dice.chance(0.05) ? dice.pick(modes) : this.mode;
     this.faults = dice.some(FAULTS, dice.pick([0, 0.1, 0.2, 0.5]));
-    this.features = dice.some(FEATURES, dice.pick([0.4, 0.6, 0.9])).filter((feature) =>
+    const wanted = dice.chance(0.4)
+      ? dice.pick(THEMES)
+      : dice.some(FEATURES, dice.pick([0.5, 0.9]));
+    this.features = wanted.filter((feature) =>
       this.#promises(feature) && (feature !== "long" || dice.chance(0.25))
     );
     this.weather = {

@@ -13,11 +13,10 @@ import { Referee } from "./referee.ts";
 import { Scenario, USER_LIST } from "./scenario.ts";
 import { World } from "./world.ts";
 
-/** Once the faults stop, all must be over within this much simulated time. */
-const PATIENCE_MS = 300_000;
 const MOST_EVENTS = 1_000_000;
 /** Log lines that only a fault of the pooler's own can cause here. */
-const SELF_INFLICTED = /internal error|unexpected message|bad packet|invalid (message|string|front)/;
+const SELF_INFLICTED =
+  /internal error|unexpected message|bad packet|invalid (message|string|front)/;
 
 export interface Result {
   /** The first broken promise, as `check: detail`. */
@@ -41,6 +40,8 @@ export class Simulation {
   readonly referee: Referee;
   readonly postgres: ModelPostgres;
   readonly pooler: Pooler;
+  /** Whatever is waited for must happen within this much simulated time. */
+  patienceMs = 300_000;
   #tickAtMs = 0;
   #events = 0;
 
@@ -66,6 +67,18 @@ export class Simulation {
   }
 
   run(): void {
+    this.converse();
+    this.checkRest();
+    this.referee.auditCommits();
+    for (const { recovery } of this.pooler.core.pools) {
+      for (const name of ["retries", "recovered", "pins"] as const) {
+        for (let i = 0; i < recovery[name]; i++) this.world.count(`pooler: ${name}`);
+      }
+    }
+  }
+
+  /** Lets clients and faults loose, until every client has finished. */
+  converse(): void {
     const { world, scenario } = this;
     const { dice } = world;
     const faults = new Faults(this.postgres, scenario);
@@ -92,13 +105,6 @@ export class Simulation {
       return world.fail("progress", "a console command was never answered");
     }
     for (const { socket } of faults.consoles) socket.hangUp();
-    this.checkRest();
-    this.referee.auditCommits();
-    for (const { recovery } of this.pooler.core.pools) {
-      for (const name of ["retries", "recovered", "pins"] as const) {
-        for (let i = 0; i < recovery[name]; i++) world.count(`pooler: ${name}`);
-      }
-    }
   }
 
   /** With every client gone, the pooler must come to rest. */
@@ -111,7 +117,7 @@ export class Simulation {
   runUntil(reached: () => boolean): boolean {
     const { world, network } = this;
     const { agenda } = world;
-    const deadlineMs = world.nowMs + PATIENCE_MS;
+    const deadlineMs = world.nowMs + this.patienceMs;
     while (world.violation === null && world.nowMs < deadlineMs) {
       if (reached()) return true;
       world.nowMs = Math.max(world.nowMs, Math.min(agenda.nextAtMs, this.#tickAtMs));
@@ -143,7 +149,7 @@ export class Simulation {
         : {},
     };
     return new SimulatedClient(this.network, this.referee, conversation, login, {
-      transactions: dice.between(1, 8),
+      transactions: dice.between(2, 12),
       thinkMs: spanMs * dice.pick([0.02, 0.5]),
       cancels: dice.pick([0, 0, 0, 0.3]),
       vanishes: dice.pick([0, 0, 0.05, 0.2]),
@@ -167,7 +173,9 @@ export class Simulation {
       jobs: { pbkdf2Sha256: unused, checkLdap: unused, checkPam: unused, systemUserName: unused },
       log: {
         write(level, text, subject) {
-          world.trace?.(`  ${level} ${subject ? `${subject.side}-${subject.pointer} ` : ""}${text}`);
+          world.trace?.(
+            `  ${level} ${subject ? `${subject.side}-${subject.pointer} ` : ""}${text}`,
+          );
           if (SELF_INFLICTED.test(text)) world.fail("log", text);
         },
       },

@@ -21,7 +21,9 @@ export function encode({ type, body }: Message): string {
 }
 
 export function startup(parameters: Record<string, string>): string {
-  return encode(message("", int32(0x30000) + Object.entries(parameters).flat().join("\0") + "\0\0"));
+  return encode(
+    message("", int32(0x30000) + Object.entries(parameters).flat().join("\0") + "\0\0"),
+  );
 }
 
 export const CANCEL_REQUEST = 80877102;

@@ -22,8 +22,8 @@ export class World {
   constructor(seed: number, print: ((line: string) => void) | null) {
     this.dice = new Dice(seed);
     this.trace = print && ((line) => {
- if (this.violation === null) print(`${this.nowMs.toFixed(2).padStart(9)} ${line}`);
-});
+      if (this.violation === null) print(`${this.nowMs.toFixed(2).padStart(9)} ${line}`);
+    });
   }
 
   epochOffsetMs(): number {

@@ -20,7 +20,8 @@ const ROUTINE: Work = { type: "work", sleepMs: 0, conflicts: false };
 const COMMITTING: Work = { ...ROUTINE, conflicts: true };
 /** Flush and the COPY messages, which have no reply of their own. */
 const UNANSWERED = "Hdcf";
-export const LOWER_OID = 870;
+/** `textin`, which returns its argument. */
+export const ECHO_OID = 46;
 
 export class Session<In extends Message = Message> {
   readonly state: SessionState;
@@ -156,7 +157,7 @@ export class Session<In extends Message = Message> {
         return message("3");
       case "F":
         this.#refuseIfFailed(EMPTY);
-        yield message("V", sized(readValues(body, 6)[0].toLowerCase()));
+        yield message("V", sized(readValues(body, 6)[0]));
         this.#check();
         if (state.status === "I") state.commit();
         return null;

@@ -1,13 +1,9 @@
 /** What a PostgreSQL session remembers, and which parts of that a rollback undoes. */
 import type { Statement } from "./statement.ts";
 
-export class SqlError extends Error {
-  constructor(readonly code: string, message: string) {
-    const { stackTraceLimit } = Error;
-    Error.stackTraceLimit = 0;
-    super(message);
-    Error.stackTraceLimit = stackTraceLimit;
-  }
+/** Not an `Error`, since thousands are thrown and their stacks would cost more than the rest. */
+export class SqlError {
+  constructor(readonly code: string, readonly message: string) {}
 }
 
 /** The tables that the model's SQL needs on a real server. */

@@ -186,11 +186,14 @@ const PROBES: Rule[] = [
     const names = list.split(",").map((name) => name.slice(1, -1));
     return select("label", (s) => names.map((name) => ["named", hex(name), hex(s.setting(name))]));
   }],
-  [/^SELECT .*'set'.*pg_settings/, () =>
-    select("label", (state) =>
-      Object.entries({ ...state.current.settings })
-        .filter(([name, value]) => value !== undefined && !name.includes("."))
-        .map(([name]) => ["set", hex(name), hex(state.setting(name))]))],
+  [
+    /^SELECT .*'set'.*pg_settings/,
+    () =>
+      select("label", (state) =>
+        Object.entries({ ...state.current.settings })
+          .filter(([name, value]) => value !== undefined && !name.includes("."))
+          .map(([name]) => ["set", hex(name), hex(state.setting(name))])),
+  ],
   [/^SELECT 'pin'/, () =>
     select("label", ({ locks, current }) => [
       ...locks.size > 0 ? [["pin", "advisory lock"]] : [],
@@ -200,11 +203,17 @@ const PROBES: Rule[] = [
     /^SELECT 'channel'/,
     () => select("label", (state) => state.committed.channels.map((name) => ["channel", name])),
   ],
-  [/^SELECT 'prepared'/, () =>
-    select("label", ({ statements }) =>
-      [...statements].flatMap(([name, { declaration }]) =>
-        declaration === undefined ? [] : [["prepared", name, declaration, "{25}"]]
-      ))],
+  [
+    /^SELECT 'prepared'/,
+    () =>
+      select(
+        "label",
+        ({ statements }) =>
+          [...statements].flatMap(([name, { declaration }]) =>
+            declaration === undefined ? [] : [["prepared", name, declaration, "{25}"]]
+          ),
+      ),
+  ],
   [/^SELECT rolname/, () => select("rolname", (_, [user]) => [[user, `${user}-password`]])],
 ];
 

@@ -1,0 +1,59 @@
+// Runs bank transfers through each engine while real things break, then audits the books.
+import { fileURLToPath } from "node:url";
+import { parseArgs } from "node:util";
+import { availableEngines, ENGINES, findProgram, isRoot } from "../tests/support/mod.ts";
+
+const USAGE = `Usage: deno task soak [options]
+
+  -e, --engine NAME   io_uring, epoll or deno; may be repeated (default: all, side by side)
+  --minutes N         how long the faults go on (default: 15)
+  --rate N            transfers attempted each second, for each engine (default: 60)
+
+It needs root, to make network namespaces, and the programs unshare, nsenter and ip.`;
+
+function refuse(problem: string): never {
+  console.error(`${problem}\n\n${USAGE}`);
+  Deno.exit(2);
+}
+
+function readArguments() {
+  try {
+    return parseArgs({
+      args: Deno.args,
+      options: {
+        engine: { type: "string", short: "e", multiple: true },
+        minutes: { type: "string", default: "15" },
+        rate: { type: "string", default: "60" },
+        help: { type: "boolean", short: "h" },
+      },
+    }).values;
+  } catch (error) {
+    refuse((error as Error).message);
+  }
+}
+
+const flags = readArguments();
+if (flags.help) {
+  console.log(USAGE);
+  Deno.exit(0);
+}
+for (const name of ["minutes", "rate"] as const) {
+  if (!(Number(flags[name]) > 0)) refuse(`--${name} must be a number above 0`);
+}
+const engines = flags.engine ?? availableEngines();
+for (const name of engines) if (!ENGINES.includes(name)) refuse(`${name}: no such engine`);
+if (!isRoot) refuse("this is not root");
+for (const name of ["unshare", "nsenter", "ip"]) {
+  if (!findProgram(name)) refuse(`${name} is missing`);
+}
+
+// Each run has a network of its own, which goes when its processes do.
+const run = fileURLToPath(new URL("soak/run.ts", import.meta.url));
+const statuses = await Promise.all(
+  engines.map((engine) =>
+    new Deno.Command(findProgram("unshare")!, {
+      args: ["--net", Deno.execPath(), "run", "-qA", run, engine, flags.minutes, flags.rate],
+    }).spawn().status
+  ),
+);
+Deno.exitCode = statuses.every(({ success }) => success) ? 0 : 1;

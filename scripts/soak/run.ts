@@ -1,0 +1,125 @@
+// The soak of one engine. scripts/soak.ts starts it, in a new network namespace.
+import { readdirSync, readFileSync } from "node:fs";
+import { sleep, startPooler, startPostgres, waitFor } from "../../tests/support/mod.ts";
+import { Bank, below } from "./bank.ts";
+import { inner, Network, outer } from "./network.ts";
+
+const MODES = ["transaction", "transparent", "session"];
+const TELLERS = 24;
+const POOL_SIZE = 4;
+const SAMPLE_EVERY_MS = 2000;
+/** How much higher memory may be in the last third of the run than in the middle one. */
+const MEMORY_GROWTH = 1.1;
+/** In a shorter run the runtime is still warming up, so memory is only reported. */
+const LEVEL_AFTER_MINUTES = 10;
+
+const [engine, minutes, rate] = [Deno.args[0], Number(Deno.args[1]), Number(Deno.args[2])];
+const say = (text: string) => console.log(`${engine}: ${text}`);
+
+await using network = new Network();
+await network.build();
+await using postgres = await startPostgres({
+  settings: { listen_addresses: `127.0.0.1,${outer("servers")}`, deadlock_timeout: "100ms" },
+});
+const bank = new Bank(postgres);
+await bank.found();
+await using pooler = await startPooler({
+  io_engine: engine,
+  listen_addr: inner("clients"),
+  max_client_conn: 1000,
+  default_pool_size: POOL_SIZE,
+  retry_on_sqlstate: "40P01",
+  server_connect_retries: 5,
+  server_login_retry: 1,
+}, {
+  wrapper: network.wrapper,
+  databases: Object.fromEntries(MODES.map((mode) => [
+    mode,
+    `host=${outer("servers")} pool_mode=${mode}${mode === "session" ? " pool_size=20" : ""}`,
+  ])),
+});
+
+const drop = (link: "clients" | "servers") => () =>
+  network.drop(link, below(2) === 0, () => sleep(100 + below(2500)));
+const FAULTS: Record<string, () => unknown> = {
+  "clients killed": () => [...bank.clients].forEach((one) => below(3) === 0 && one.kill()),
+  "backends terminated": () =>
+    postgres.query(`SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+      WHERE client_addr = '${inner("servers")}' AND random() < 0.3`),
+  "crashes": () => postgres.restart("immediate"),
+  "reloads": () =>
+    pooler.reload({
+      default_pool_size: POOL_SIZE + below(3),
+      client_connection_recovery: below(2) === 0 ? "recover" : "drop",
+      server_lifetime: below(2) === 0 ? 5 : 3600,
+    }),
+  "losses towards clients": drop("clients"),
+  "losses towards PostgreSQL": drop("servers"),
+};
+
+const descriptors = () => readdirSync(`/proc/${pooler.pid}/fd`).length;
+const residentMb = () =>
+  Number(/VmRSS:\s+(\d+)/.exec(readFileSync(`/proc/${pooler.pid}/status`, "utf8"))![1]) / 1024;
+const median = (values: number[]) => values.toSorted((a, b) => a - b)[values.length >> 1];
+
+/** With no client and no server, only a leak can make the count differ. */
+async function descriptorsAtRest(): Promise<number> {
+  await using admin = await pooler.admin();
+  await admin.query("PAUSE");
+  await admin.query("RESUME");
+  await pooler.until({ cl_active: 0, cl_waiting: 0 });
+  await sleep(1000);
+  return descriptors();
+}
+
+// The first reload starts whatever is started lazily.
+await FAULTS.reloads();
+const descriptorsBefore = await descriptorsAtRest();
+const tellers = Array.from({ length: TELLERS }, (_, i) =>
+  bank.serve(
+    { host: inner("clients"), port: pooler.port, database: MODES[i % MODES.length] },
+    1000 * TELLERS / rate,
+  ));
+const memoryMb: number[] = [];
+const sampler = setInterval(() => {
+  memoryMb.push(residentMb());
+  bank.faults.push(...pooler.logLines("internal error"));
+  pooler.log = pooler.log.slice(pooler.log.lastIndexOf("\n") + 1);
+}, SAMPLE_EVERY_MS);
+
+const struck = new Map<string, number>();
+const names = Object.keys(FAULTS);
+for (const endMs = performance.now() + minutes * 60_000; performance.now() < endMs;) {
+  await sleep(1000 + below(4000));
+  const name = names[below(names.length)];
+  await FAULTS[name]();
+  struck.set(name, (struck.get(name) ?? 0) + 1);
+}
+const acknowledgedInStorm = bank.count("acknowledged");
+await waitFor(
+  "service to return",
+  () => bank.count("acknowledged") > acknowledgedInStorm + TELLERS,
+);
+clearInterval(sampler);
+bank.open = false;
+await Promise.all(tellers);
+
+const descriptorsAfter = await descriptorsAtRest();
+const committed = await bank.audit();
+const third = Math.ceil(memoryMb.length / 3);
+const thirdsMb = [0, 1, 2].map((i) => median(memoryMb.slice(i * third, (i + 1) * third)) ?? 0);
+if (descriptorsAfter > descriptorsBefore) bank.faults.push("descriptors have leaked");
+if (minutes >= LEVEL_AFTER_MINUTES && thirdsMb[2] > MEMORY_GROWTH * thirdsMb[1]) {
+  bank.faults.push("memory keeps growing");
+}
+
+say([...struck].sort().map(([name, count]) => `${count} ${name}`).join(", "));
+say(
+  `${bank.count("acknowledged")} transfers acknowledged, ${bank.count("abandoned")} abandoned, ` +
+    `${bank.count("unknown")} with no answer or an error; ${committed} exist`,
+);
+say(`descriptors at rest: ${descriptorsBefore} before, ${descriptorsAfter} after`);
+say(`median resident memory by thirds: ${thirdsMb.map((mb) => mb.toFixed(1)).join(", ")} MB`);
+for (const fault of bank.faults.slice(0, 20)) say(`FAILED: ${fault}`);
+if (bank.faults.length === 0) say("every check held");
+Deno.exitCode = bank.faults.length === 0 ? 0 : 1;

@@ -1,0 +1,92 @@
+/** Shows that the checks can fail: each bug is put into a copy of the source, and must be found. */
+import { cpSync, readFileSync, writeFileSync } from "node:fs";
+import { projectRoot, run, scratchDir } from "../support/mod.ts";
+
+interface Bug {
+  readonly what: string;
+  readonly file: string;
+  readonly sound: string;
+  readonly broken: string;
+}
+
+const MOST_SEEDS = 20_000;
+
+const BUGS: Bug[] = [{
+  what: "a server is handed on while a cancel is on its way to it",
+  file: "relay/release.ts",
+  sound: "if (server.courier !== null)",
+  broken: "if (false)",
+}, {
+  what: "an abandoned batch is ended with Sync",
+  file: "relay/recovery.ts",
+  sound: "if (ledger.skipping)",
+  broken: "if (ledger.skipping || ledger.open)",
+}, {
+  what: "a server is released at ReadyForQuery with a batch still open",
+  file: "session/ledger.ts",
+  sound: "this.#length === 0 && !this.open &&",
+  broken: "this.#length === 0 &&",
+}, {
+  what: "a client's settings stay on the server for the next",
+  file: "relay/transparent/settings.ts",
+  sound: '"RESET ALL",',
+  broken: "",
+}, {
+  what: "a request is retried though its transaction has begun",
+  file: "relay/retry.ts",
+  sound: "first && link.portalScan.repeatable",
+  broken: "true",
+}, {
+  what: "a lost transaction is forgotten, so that its later statements run outside it",
+  file: "relay/server_loss.ts",
+  sound: "const aborted = ",
+  broken: "const aborted = false; ",
+}, {
+  what: "max_db_connections allows one too many",
+  file: "pool/limits.ts",
+  sound: "count >= limit",
+  broken: "count > limit",
+}, {
+  what: "a client is not read again after its server has caught up",
+  file: "pooler.ts",
+  sound: "connection.client?.updateReading()",
+  broken: "void 0",
+}, {
+  what: "a client that leaves is still counted",
+  file: "relay/close.ts",
+  sound: "countClient(client, null, null);",
+  broken: "",
+}];
+
+/** The text of the file with the bug in it. */
+function plant({ what, file, sound, broken }: Bug): string {
+  const source = readFileSync(`${projectRoot}/lib/${file}`, "utf8");
+  const changed = source.replace(sound, broken);
+  if (changed === source) throw new Error(`lib/${file} has no place for the bug "${what}"`);
+  return changed;
+}
+
+export async function findPlantedBugs(print: (line: string) => void): Promise<boolean> {
+  using copy = scratchDir();
+  for (const path of ["deno.json", "deno.lock", "lib", "tests/simulation", "scripts/simulate.ts"]) {
+    cpSync(`${projectRoot}/${path}`, `${copy.path}/${path}`, { recursive: true });
+  }
+  let found = 0;
+  for (const bug of BUGS) {
+    const path = `${copy.path}/lib/${bug.file}`;
+    writeFileSync(path, plant(bug));
+    const { stdout, stderr } = await run(
+      Deno.execPath(),
+      ["run", "-qA", "scripts/simulate.ts", "--from", 0, "--seeds", MOST_SEEDS],
+      { cwd: copy.path, timeoutMs: 3600_000 },
+    );
+    cpSync(`${projectRoot}/lib/${bug.file}`, path);
+    const [, failure, seed] = /^(.*)\n.*--replay (\d+)$/m.exec(stdout) ?? [];
+    if (seed !== undefined) found++;
+    print(
+      `${bug.what}\n  ${seed === undefined ? `NOT FOUND ${stderr}` : `seed ${seed}: ${failure}`}`,
+    );
+  }
+  print(`${found} of ${BUGS.length} planted bugs were found`);
+  return found === BUGS.length;
+}

@@ -1,0 +1,35 @@
+import assert from "node:assert/strict";
+import { FAULTS } from "./scenario.ts";
+import { simulate } from "./simulation.ts";
+
+const SEEDS = 1000;
+
+Deno.test("every promise holds in a fixed set of simulations", () => {
+  const seen = new Set<string>();
+  for (let seed = 0; seed < SEEDS; seed++) {
+    const { failure, tally } = simulate(seed);
+    assert.equal(failure, null, `${failure}\nReplay it: deno task simulate --replay ${seed}`);
+    for (const event of tally.keys()) seen.add(event);
+  }
+  const expected = [
+    ...["session", "transaction", "statement", "transparent"].map((mode) => `runs in ${mode} mode`),
+    ...FAULTS.map((fault) => `faults: ${fault}`),
+    ...["pins", "recovered", "retries"].map((name) => `pooler: ${name}`),
+    "back-pressure",
+    "cancels that struck",
+    "errors outlived",
+    "notifications",
+    "rows committed",
+  ];
+  assert.deepEqual(expected.filter((event) => !seen.has(event)), [], "these never happened");
+});
+
+Deno.test("a seed decides everything that happens", () => {
+  const [first, second] = [0, 1].map(() => {
+    const lines: string[] = [];
+    for (let seed = 0; seed < 10; seed++) simulate(seed, (line) => lines.push(line));
+    return lines;
+  });
+  assert.ok(first.length > 1000);
+  assert.deepEqual(first, second);
+});
