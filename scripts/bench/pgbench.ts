@@ -14,6 +14,8 @@ export interface Load {
   /** One pgbench runs for each, all at once, with `clients` clients. */
   readonly databases?: string[];
   readonly flags?: string[];
+  /** Added to the run, since pgbench counts the time that it takes to connect. */
+  readonly connectSeconds?: number;
   /** Instead of pgbench's SELECT-only script. */
   readonly sql?: string;
   readonly env?: Record<string, string>;
@@ -48,13 +50,13 @@ function readLogs(dir: string): { endMs: number; latencyMs: number }[] {
  * with pgbench's log of transactions. So connecting and disconnecting stay out of the figures.
  */
 export async function pgbench(trial: Trial, load: Load): Promise<Figures> {
-  const { clients, databases = ["db"], flags = [], sql } = load;
+  const { clients, databases = ["db"], flags = [], sql, connectSeconds = 0 } = load;
   using dir = scratchDir();
   if (sql) writeFileSync(`${dir.path}/script.sql`, sql);
   const args = [
     ...sql ? ["-f", `${dir.path}/script.sql`] : ["-S"],
     ...["-n", "-c", clients, "-j", databases.length > 1 ? 1 : Math.min(clients, 2)],
-    ...["-T", trial.seconds, "-l", `--log-prefix=${dir.path}/log`, ...flags],
+    ...["-T", trial.seconds + connectSeconds, "-l", `--log-prefix=${dir.path}/log`, ...flags],
   ];
   const readings: { atMs: number; cpuUs: number }[] = [];
   const reader = setInterval(() => {
@@ -72,7 +74,6 @@ export async function pgbench(trial: Trial, load: Load): Promise<Figures> {
   const [fromMs, toMs] = [quantile(ends, 0.1), quantile(ends, 0.97)];
   const steady = readings.filter(({ atMs }) => atMs >= fromMs && atMs <= toMs);
   if (steady.length < LEAST_READINGS) {
-    // pgbench counts the time that it takes to connect.
     if (trial.seconds > LONGEST_RETRY_SECONDS) throw new Error("too few transactions to measure");
     return pgbench({ ...trial, seconds: trial.seconds * 2 }, load);
   }

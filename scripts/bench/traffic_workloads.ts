@@ -82,7 +82,7 @@ export function trafficWorkloads(certificate: Certificate, dir: string): Workloa
       name: `tls-${mode}`,
       title: `64 clients over TLS, ${mode}`,
       settings: tls,
-      measure: run({ clients: 64, flags: ["-M", mode], env: TLS_ENV }),
+      measure: run({ clients: 64, flags: ["-M", mode], env: TLS_ENV, connectSeconds: 1 }),
       metrics: { cpu: [ratio(0.85)], tps: [] },
     })),
     {
@@ -102,7 +102,7 @@ export function trafficWorkloads(certificate: Certificate, dir: string): Workloa
     {
       name: "crowd",
       title: "1,000 clients on 20 servers",
-      measure: run({ clients: 1000 }),
+      measure: run({ clients: 1000, connectSeconds: 1 }),
       metrics: { cpu: [ratio(0.8)], p99: [ratio(1)], tps: [] },
     },
     {
@@ -170,7 +170,7 @@ export function trafficWorkloads(certificate: Certificate, dir: string): Workloa
       title: "capture_statements on, against off",
       measure: select,
       baseline: { settings: { capture_statements: 0 }, measure: select },
-      metrics: { cpu: [] },
+      metrics: { cpu: [ratio(1.02)] },
     },
   ];
 }

@@ -1,6 +1,7 @@
 /** Output buffers. A socket holds one only while it has something to send. */
 
 import type { Pointer } from "../runtime/ffi.ts";
+import { HIGH_WATER_BYTES } from "./limits.ts";
 
 const SMALLEST_SHIFT = 11;
 const SPARE_BYTES_PER_SIZE = 1 << 20;
@@ -53,8 +54,9 @@ export class BlockPool {
   }
 
   #makeRoom(block: Block, extra: number): Block {
-    // Room for as much again as is moved keeps the total of all moves linear.
-    const larger = this.#take(block.length + Math.max(extra, block.length));
+    // Room for at least as much again as is moved keeps the total of all moves linear.
+    const room = block.length < HIGH_WATER_BYTES / 2 ? 3 * block.length : block.length;
+    const larger = this.#take(block.length + Math.max(extra, room));
     larger.bytes.set(block.bytes.subarray(block.head, block.tail));
     larger.tail = block.length;
     this.release(block);

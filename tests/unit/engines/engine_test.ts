@@ -102,6 +102,21 @@ scenario(
   },
 );
 
+scenario("listen_backlog bounds the connections that wait", {
+  settings: { listen_backlog: 2 },
+}, function* (world) {
+  world.engine.setAccepting(false);
+  const sockets = [];
+  while (sockets.length < 10) {
+    yield* world.sleep(5);
+    sockets.push(world.connect());
+  }
+  const waiting = () => sockets.filter((socket) => socket.owner.connected).length;
+  yield () => waiting() >= 2;
+  yield* world.sleep(20);
+  assert.ok(waiting() <= 4, `${waiting()} are waiting`);
+});
+
 scenario("an idle engine sleeps until its deadline", {}, function* (world) {
   yield* world.pair();
   assert.ok((yield* world.sleep(100)) <= 5);

@@ -132,7 +132,7 @@ scenario("a closed socket gives up on a peer that never reads", {}, function* (w
   assert.ok(far.owner.length < 32 * MB);
 });
 
-scenario("news of a closed descriptor does not reach its next owner", {
+scenario("descriptors closed with input under way are reused cleanly", {
   engines: NATIVE,
 }, function* (world) {
   const [triggerNear, trigger] = yield* world.pair();
