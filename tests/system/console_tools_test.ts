@@ -60,10 +60,16 @@ testWith(EXPORTER, "Debian's exporter scrapes the console", async () => {
   assert.doesNotMatch(exporter.log + pooler.log, /Traceback|error/i);
 });
 
-testWith("psql", "the process's own user runs the console with psql, and no password", async () => {
-  await using pooler = await startPooler({ auth_type: "scram-sha-256" });
-  const psql = (host: string) =>
-    run("psql", ["-XAtw", "-h", host, "-p", pooler.port, "-U", "pgbouncer", "-c", "RELOAD"]);
-  assert.equal((await psql(pooler.dir)).stdout, "RELOAD\n");
-  assert.notEqual((await psql(pooler.host)).code, 0);
-});
+const linux = Deno.build.os === "linux";
+
+testWith(
+  ["psql", { linux }],
+  "the process's own user needs no password on the socket",
+  async () => {
+    await using pooler = await startPooler({ auth_type: "scram-sha-256", io_engine: "epoll" });
+    const psql = (host: string) =>
+      run("psql", ["-XAtw", "-h", host, "-p", pooler.port, "-U", "pgbouncer", "-c", "RELOAD"]);
+    assert.equal((await psql(pooler.dir)).stdout, "RELOAD\n");
+    assert.notEqual((await psql(pooler.host)).code, 0);
+  },
+);
