@@ -94,9 +94,9 @@ class Restorer {
     join(client, pool);
     client.requestAtMs = this.#clockOf(record.requestAt);
     client.unnamed = record.unnamed && restoreUnnamed(record.unnamed);
-    for (const { name, statement, declaration, typed, shape } of record.handles) {
+    for (const { name, statement, declaration, ...fields } of record.handles) {
       const handle = new Handle(name, this.#snapshot.statements[statement], declaration);
-      (client.statements ??= new ClientStatements()).add(Object.assign(handle, { typed, shape }));
+      (client.statements ??= new ClientStatements()).add(Object.assign(handle, fields));
     }
     if (record.session === null) return;
     const { startup, pinnedAt, listensIn, ...fields } = record.session;

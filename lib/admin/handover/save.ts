@@ -55,7 +55,7 @@ function saveClient(client: Client, statements: Numbering<Statement>): ClientRec
     fields: pick(client, CLIENT_FIELDS),
     parameters: client.parameters.values,
     handles: (client.statements?.all() ?? []).map((handle) => ({
-      ...pick(handle, ["name", "declaration", "typed", "shape"]),
+      ...pick(handle, ["name", "declaration", "typed", "unparsed", "shape"]),
       statement: statements.placeOf(handle.statement),
     })),
     unnamed: unnamed && saveUnnamed(unnamed),

@@ -50,6 +50,7 @@ export const LEDGER_FIELDS = [
   "skipping",
   "copyingIn",
   "flushed",
+  "confused",
 ] as const satisfies (keyof Ledger)[];
 
 type Values = ReadonlyMap<ByteString, ByteString>;
@@ -72,8 +73,9 @@ export interface ClientRecord extends ConnectionRecord {
   readonly fields: Pick<Client, (typeof CLIENT_FIELDS)[number]>;
   readonly parameters: Values;
   /** `statement` is a place in the snapshot's list. */
-  readonly handles:
-    (Pick<Handle, "name" | "declaration" | "typed" | "shape"> & { statement: number })[];
+  readonly handles: (Pick<Handle, "name" | "declaration" | "typed" | "unparsed" | "shape"> & {
+    statement: number;
+  })[];
   readonly unnamed: UnnamedRecord | null;
   readonly session:
     | Pick<SessionState, "channels" | "held" | "heldBytes" | "pins">
