@@ -7,7 +7,7 @@ import { cpuMicroseconds, residentKb } from "./usage.ts";
 
 const IDLE_CLIENTS = 10_000;
 /** Time for the compiler and the collector to finish with what came before. */
-const SETTLE_MS = 1000;
+const SETTLE_MS = 2000;
 const STALLED_ROW_BYTES = 100_000;
 
 const value = (limit: number): Target[] => [{ of: "value", limit }];
