@@ -21,6 +21,7 @@ export class Bank {
   readonly clients = new Set<Client>();
   readonly faults: string[] = [];
   open = true;
+  lastError = "";
 
   constructor(readonly database: Database) {}
 
@@ -38,10 +39,13 @@ export class Bank {
   /** One teller, who connects again whenever anything goes wrong. */
   async serve(options: ConnectOptions, pauseMs: number): Promise<void> {
     while (this.open) {
-      const client = await Client.connect(options).catch(() => null);
-      if (client !== null) {
+      const client = await Client.connect(options).catch((error) =>
+        void (this.lastError = error.message)
+      );
+      if (client !== undefined) {
         this.clients.add(client);
         await this.#shift(client, options.database === "transparent", pauseMs).catch((error) => {
+          this.lastError = error.message;
           if (error instanceof WrongReply) this.faults.push(error.message);
         });
         this.clients.delete(client);

@@ -32,6 +32,7 @@ await using pooler = await startPooler({
   server_connect_retries: 5,
   server_login_retry: 1,
 }, {
+  postgres,
   wrapper: network.wrapper,
   databases: Object.fromEntries(MODES.map((mode) => [
     mode,
@@ -97,7 +98,7 @@ for (const endMs = performance.now() + minutes * 60_000; performance.now() < end
 }
 const acknowledgedInStorm = bank.count("acknowledged");
 await waitFor(
-  "service to return",
+  () => `service to return (${bank.lastError})`,
   () => bank.count("acknowledged") > acknowledgedInStorm + TELLERS,
 );
 clearInterval(sampler);
