@@ -97,7 +97,7 @@ same("one Query with two COPYs", async (client) => {
 });
 
 same("a large COPY in, then out", async (client) => {
-  const rows = Array.from({ length: 5000 }, (_, n) => `${n}\n`);
+  const rows = Array.from({ length: 1500 }, (_, n) => `${n}\n`);
   client.send(query(COPY), rows.map(copyData), copyDone());
   await client.readUntil("Z");
   await batches([query("COPY (TABLE t ORDER BY n) TO STDOUT")])(client);

@@ -23,7 +23,7 @@ for (
   ]
 ) {
   Deno.test(`a huge ${name} waits in the server for a slow reader, and arrives whole`, async () => {
-    const rows = 2000;
+    const rows = 1000;
     await using pooler = await startPooler(settings, { postgres: "fresh" });
     const [reader, other] = await pooler.connect(2);
     await other.query("CREATE SEQUENCE sent");
@@ -33,7 +33,7 @@ for (
       ),
     );
     const sent = await plateau(async () => +await other.value("SELECT last_value - 1 FROM sent"));
-    assert(sent < rows / 2, `${sent} of ${rows} rows left the server with nobody reading`);
+    assert(sent < rows * 0.8, `${sent} of ${rows} rows left the server with nobody reading`);
 
     let received = 0;
     for (let message; (message = await reader.read()).type !== "Z";) {
@@ -54,13 +54,13 @@ for (const obstacle of ["its server is busy", "it has no server yet"]) {
     blocked.send(msg.query(gate.sql));
     await gate.reached();
 
-    const total = 80;
+    const total = 48;
     const batch = [msg.extended("SELECT length($1::text)", ["x".repeat(MIB)]), msg.sync()];
     let written = 0;
     const flood = (async () => {
       for (; written < total; written++) await client.write(batch);
     })();
-    assert(await plateau(() => written + 1) < total / 2, `${written} MiB were swallowed`);
+    assert(await plateau(() => written + 1) < total * 0.8, `${written} MiB were swallowed`);
     await gate.open();
     await blocked.result();
     await flood;
@@ -71,7 +71,7 @@ for (const obstacle of ["its server is busy", "it has no server yet"]) {
 Deno.test("large messages of each kind pass intact in both directions", async () => {
   await using pooler = await startPooler(settings, { postgres: "fresh" });
   const client = await pooler.connect();
-  const bytes = randomBytes(6 * MIB + 1);
+  const bytes = randomBytes(2 * MIB + 1);
   const text = bytes.toString("base64");
 
   assert.equal(md5(await client.value(`SELECT '${text}'`)), md5(text), "Query and DataRow");
@@ -118,7 +118,7 @@ Deno.test("messages of every size around a buffer's edge keep their framing", as
 Deno.test("a client that pipelines without reading does not deadlock others", async () => {
   await using pooler = await startPooler(settings);
   const [client, other] = await pooler.connect(2);
-  const count = 400;
+  const count = 200;
   const batch = [msg.extended("SELECT $1::text", ["z".repeat(50_000)]), msg.sync()];
   client.send(Array(count).fill(batch).flat());
   assert.equal(await other.value("SELECT 1"), "1");

@@ -277,11 +277,12 @@ same("a text whose table is gone cannot be prepared from the cache", async (clie
 
 for (const count of [40_000, 65_535]) {
   const values = Array.from({ length: count }, (_, n) => n);
+  const parsing = parse("s", `SELECT $1 + $${count}`, values.map(() => INT4));
+  const running = use("s", values);
   same(`a statement with ${count} parameters`, async (client, { connect }) => {
-    const sql = `SELECT $1 + $${count}`;
-    await batches([parse("s", sql, values.map(() => INT4)), describe("s"), sync()])(client);
+    await batches([parsing, describe("s"), sync()])(client);
     await evictAll(connect);
-    await batches(use("s", values))(client);
+    await batches(running)(client);
   });
 }
 

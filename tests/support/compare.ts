@@ -13,6 +13,8 @@ export interface Side {
   postgres: Database;
   /** Undefined on PostgreSQL's side, so write `await pooler?.until(...)`. */
   pooler?: Pooler;
+  /** The pooler's entry in use. */
+  database?: string;
 }
 
 export type Conversation = (client: Client, side: Side) => Promise<unknown>;
@@ -20,8 +22,8 @@ export type Conversation = (client: Client, side: Side) => Promise<unknown>;
 export interface CompareOptions {
   /** SQL run directly before each side's turn, to give both the same start. */
   setup?: string;
-  /** The pooler's entry to connect to, if not `db`. */
-  database?: string;
+  /** The pooler's entries to go through, one after another, if not just `db`. */
+  databases?: string[];
   /** For the first client. */
   login?: LoginOptions;
   /** Rewrites a line before it is compared, or drops it by returning undefined. */
@@ -30,10 +32,11 @@ export interface CompareOptions {
 
 async function record(
   postgres: Database,
-  pooler: Pooler | undefined,
+  through: { pooler: Pooler; database: string } | undefined,
   conversation: Conversation,
-  { setup, database = "db", login, normalize = (line) => line }: CompareOptions,
+  { setup, login, normalize = (line) => line }: CompareOptions,
 ): Promise<string[][]> {
+  const { pooler, database } = through ?? {};
   if (setup) await postgres.query(setup);
   const heard = new Map<Client, Message[]>();
   async function connect(options?: LoginOptions) {
@@ -50,7 +53,7 @@ async function record(
     return client;
   }
   try {
-    await conversation(await connect(login), { connect, postgres, pooler });
+    await conversation(await connect(login), { connect, postgres, pooler, database });
     // A last query brings out any stray message, and shows that the connection is still in step.
     // Clients in a transaction go first, since the others may need their server.
     const last = [...heard.keys()].sort((a, b) => +(a.status === "I") - +(b.status === "I"));
@@ -72,12 +75,15 @@ export async function compare(
   options: CompareOptions = {},
 ): Promise<string[]> {
   const direct = await record(pooler.postgres, undefined, conversation, options);
-  const pooled = await record(pooler.postgres, pooler, conversation, options).catch((cause) => {
-    const expected = JSON.stringify(direct, null, 1).slice(0, 3000);
-    const log = pooler.log.slice(-1500);
-    throw new Error(`${cause.message}\nPostgreSQL said ${expected}\nLog:\n${log}`, { cause });
-  });
-  assert.deepEqual(pooled, direct);
+  for (const database of options.databases ?? ["db"]) {
+    const pooled = await record(pooler.postgres, { pooler, database }, conversation, options)
+      .catch((cause) => {
+        const expected = JSON.stringify(direct, null, 1).slice(0, 3000);
+        const context = `PostgreSQL said ${expected}\nLog:\n${pooler.log.slice(-1500)}`;
+        throw new Error(`through ${database}: ${cause.message}\n${context}`, { cause });
+      });
+    assert.deepEqual({ [database]: pooled }, { [database]: direct });
+  }
   return direct[0];
 }
 

@@ -1,7 +1,7 @@
 import { compare, type CompareOptions, type Conversation } from "./compare.ts";
 import { type Pooler, type Settings, startPooler } from "./pooler.ts";
 
-export interface ConversationOptions extends Omit<CompareOptions, "database"> {
+export interface ConversationOptions extends Omit<CompareOptions, "databases"> {
   /** The pool modes in which each conversation must hold. */
   modes?: string[];
 }
@@ -33,17 +33,15 @@ export function conversationTests(settings: Settings = {}, defaults: Conversatio
         postgres: "fresh",
         databases: DATABASES,
       });
-      for (const mode of modes) {
-        try {
-          await compare(pooler, async (client, side) => {
-            await conversation(client, side);
-            if (mode === "session" || client.status !== "I") return;
-            await side.pooler?.until({ sv_active: 0, cl_waiting: 0 }, mode);
-          }, { ...options, database: mode });
-        } catch (error) {
-          await discard();
-          throw new Error(`in ${mode} mode: ${(error as Error).message}`, { cause: error });
-        }
+      try {
+        await compare(pooler, async (client, side) => {
+          await conversation(client, side);
+          if (side.database === "session" || client.status !== "I") return;
+          await side.pooler?.until({ sv_active: 0, cl_waiting: 0 }, side.database);
+        }, { ...options, databases: modes });
+      } catch (error) {
+        await discard();
+        throw error;
       }
     });
   };
