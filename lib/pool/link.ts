@@ -47,6 +47,8 @@ export class Link {
   portalScan: Scan = UNREAD;
   namedPortals: Map<ByteString, Scan> | null = null;
 
+  /** The last batch that puts start-up settings back after DISCARD ALL. It must not be cancelled. */
+  restoringBatch = -1;
   /** The last batch that may begin a transaction block. */
   openingBatch = -1;
   /** Whether a transaction block will be open if all that was sent succeeds. */

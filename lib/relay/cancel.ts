@@ -57,7 +57,9 @@ function cancelUnsent(client: Client): void {
 }
 
 function isBusy(server: Server): boolean {
-  return !server.closed && !server.ledger.empty && server.phase === replyPhase();
+  const { ledger, link } = server;
+  return !server.closed && !ledger.empty && server.phase === replyPhase() &&
+    link.restoringBatch < ledger.batchesDone;
 }
 
 /** Asks PostgreSQL to cancel what `server` is running. */

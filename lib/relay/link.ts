@@ -35,6 +35,8 @@ export function attach(client: Client, server: Server): void {
     link.meaningInDoubt =
       false;
   link.queryStartMs = link.transactionStartMs = -1;
+  // A batch that was abandoned has left its number to the next.
+  link.unnamedBatch = -1;
   link.portalScan = UNREAD;
   link.namedPortals = null;
   server.idleSinceMs = server.core.clock.nowMs;

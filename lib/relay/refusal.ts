@@ -84,6 +84,7 @@ export class Refusal implements Phase<Client>, RequestTaker {
   #discard(client: Client, type: number, whole: Uint8Array | null): void {
     const simple = type === Frontend.Query || type === Frontend.FunctionCall;
     const scan = this.#scanOf(client, type, whole);
+    if (this.#stage === "first" && dropsUnnamed(type, whole)) client.unnamed = null;
     if (type === Frontend.Parse) this.#parsed = scan;
     else if (scan !== null && scan.leaves !== "same") this.#opened = scan.leaves === "open";
     if (type === Frontend.Sync || (simple && this.#stage === "first")) {
@@ -110,12 +111,12 @@ export class Refusal implements Phase<Client>, RequestTaker {
   #answer(client: Client, type: number, whole: Uint8Array | null): void {
     const body = whole === null ? null : new Reader(whole, HEADER_BYTES, whole.length);
     const exits = this.#scanOf(client, type, whole)?.exits === true;
+    if (dropsUnnamed(type, whole)) client.unnamed = null;
     switch (type) {
       case Frontend.Sync:
         return this.#ready(client);
       case Frontend.Query:
       case Frontend.FunctionCall:
-        client.unnamed = null;
         if (exits) this.#exit(client, /^\s*(rollback|abort)/i.test(body!.string()));
         else this.#fail(client);
         return this.#ready(client);
@@ -193,4 +194,9 @@ export class Refusal implements Phase<Client>, RequestTaker {
     deliverHeld(client);
     client.send(backend.READY_IDLE);
   }
+}
+
+/** These destroy the unnamed statement even if they fail, so that no later Bind runs the old one. */
+function dropsUnnamed(type: number, whole: Uint8Array | null): boolean {
+  return type === Frontend.Query || (type === Frontend.Parse && !whole?.[HEADER_BYTES]);
 }

@@ -33,6 +33,8 @@ export function serverLost(client: Client, server: Server, problem: Problem): vo
   }
   detach(server);
   client.passing = false;
+  // What was meant to replace the unnamed statement has failed, and must not leave the old one.
+  if (link.unnamedBatch >= ledger.batchesDone) client.unnamed = null;
   noteError(client, problem, "server_lost");
   server.pool.recovery.clientErrors++;
   answerOutstanding(client, server, { ...problem, code: problem.code ?? CONNECTION_FAILURE });

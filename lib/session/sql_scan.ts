@@ -18,10 +18,7 @@ const TELLING = [
   "_advisory_unlock",
   "pg_temp",
   "temporary",
-  "temp ",
-  "temp\n",
-  "temp\r",
-  "temp\t",
+  "temp",
   "currval",
   "lastval",
   "setval",
@@ -59,7 +56,9 @@ function quickScan(bytes: Uint8Array, start: number, end: number): Scan | null {
     const byte = bytes[at];
     if (byte === 0x3b) return null;
     window = window << 8 | byte | FOLD;
-    if (ENDINGS[windowHash(window)] === 1 && endsTellingName(bytes, start, at + 1)) return null;
+    if (ENDINGS[windowHash(window)] === 1 && endsTellingName(bytes, start, at + 1, end)) {
+      return null;
+    }
   }
   return scan;
 }
@@ -88,8 +87,11 @@ function skipLeadingComments(bytes: Uint8Array, at: number, end: number): number
   }
 }
 
-function endsTellingName(bytes: Uint8Array, start: number, end: number): boolean {
+function endsTellingName(bytes: Uint8Array, start: number, end: number, limit: number): boolean {
+  const letterFollows = end < limit && (bytes[end] | FOLD) >= 0x61 && (bytes[end] | FOLD) <= 0x7a;
   for (const name of TELLING) {
+    // It is part of too many ordinary words.
+    if (name === "temp" && letterFollows) continue;
     if (end - name.length >= start && isWord(bytes, end - name.length, end, name)) return true;
   }
   return false;

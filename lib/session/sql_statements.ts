@@ -23,6 +23,7 @@ export function* sqlStatements(
   // A semicolon ends nothing inside a rule's parentheses or a routine's BEGIN ATOMIC block.
   let depth = 0;
   let blocks = 0;
+  let opening: Token | null = null;
   for (let token = lexer.next(); token !== null; token = lexer.next()) {
     if (token.kind === "mark") {
       if (token.text === "(") depth++;
@@ -36,8 +37,11 @@ export function* sqlStatements(
     } else if (token.kind === "word" && depth === 0) {
       if (token.text === "atomic" && before?.text === "begin" && head[0].text === "create") {
         blocks++;
-      } else if (blocks > 0 && token.text === "case") blocks++;
-      else if (blocks > 0 && token.text === "end") blocks--;
+        opening = token;
+      } else if (blocks > 0 && token.text === "end") {
+        // Any other END closes a CASE, or labels a column.
+        if (isMark(before, ";") || before === opening) blocks--;
+      }
     }
     if (head.length < HEAD_TOKENS) head.push(token);
     visit?.(token, before);

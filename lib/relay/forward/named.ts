@@ -13,7 +13,7 @@ import { close } from "../../protocol/frontend.ts";
 import { ProtocolError, Reader } from "../../protocol/reader.ts";
 import { writeInt32 } from "../../protocol/writer.ts";
 import { ClientStatements, Handle } from "../../session/client_statements.ts";
-import { PLAIN, type Scan, UNREAD } from "../../session/effects.ts";
+import { PLAIN, type Scan } from "../../session/effects.ts";
 import { Request } from "../../session/ledger.ts";
 import { COPY_PREFIX } from "../../session/server_statements.ts";
 import { type ByteString, byteString, decodeUtf8 } from "../../util/bytes.ts";
@@ -139,7 +139,8 @@ export function useNamed(
   }
   server.send(bytes, start, stop);
   server.ledger.push(request);
-  return handle?.statement.scan ?? (server.mode === "transparent" ? PLAIN : UNREAD);
+  // An unknown name can only have been made by PREPARE, which takes no BEGIN.
+  return handle?.statement.scan ?? PLAIN;
 }
 
 /** A name that the client never prepared is the server's to refuse, unless it is one of the pooler's. */
@@ -173,6 +174,9 @@ export function closeNamed(client: Client, server: Server, name: ByteString): bo
   server.ledger.push(Request.Close, {
     settle(done) {
       if (done || handle === null) return;
+      // Statement mode has kept the Parse that was discarded with this Close.
+      const kept = statements!.get(handle.name);
+      if (kept !== null) statements!.delete(kept);
       statements!.add(handle);
       if (lent !== undefined) server.statements.borrowed.set(handle.name, lent);
     },

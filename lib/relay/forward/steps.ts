@@ -15,7 +15,7 @@ import { HIDDEN, type Note, Request, SILENT } from "../../session/ledger.ts";
 import { type ByteString, byteString } from "../../util/bytes.ts";
 import { declareStatement } from "../transparent/declared.ts";
 import { companions } from "../transparent/companions.ts";
-import { closeGarbage, runHidden, sendHidden } from "./hidden.ts";
+import { awaitReplies, closeGarbage, runHidden, sendHidden } from "./hidden.ts";
 import { namesAreCertain } from "./named.ts";
 import { noteQuery } from "./simple.ts";
 
@@ -31,6 +31,12 @@ function changesNames(step: Step): boolean {
 
 /** Returns false, having stalled the client, if these steps depend on replies still to come. */
 export function mayRunSteps(client: Client, server: Server, effects: Effects): boolean {
+  // What restores the start-up settings after DISCARD ALL cannot share its fate, so no cancel may hit it.
+  const restores = server.mode === "transparent" &&
+    effects.steps.some(({ step }) => step.kind === "discard_all");
+  if (restores && (!server.ledger.empty || server.courier !== null)) {
+    return awaitReplies(client, server);
+  }
   const involved = effects.steps.some(({ step }) => names(step) || changesNames(step));
   return !involved || !server.link.followsStatements || namesAreCertain(client, server);
 }
@@ -183,6 +189,7 @@ export function sendQueryWithSteps(
   server.ledger.push(Request.Query, results);
   if (afterwards.length === 0) return;
   results.hidesReady = true;
+  server.link.restoringBatch = server.ledger.batch;
   server.send(query(afterwards.join(";")));
   server.ledger.push(Request.Query, {
     hidesRows: true,
