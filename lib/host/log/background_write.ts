@@ -10,7 +10,7 @@ import { Errno, errorText, openLibc } from "../runtime/libc.ts";
 
 /** Null while under way; then the count of bytes taken, or what went wrong. */
 export type WriteProgress = () => number | Error | null;
-export type StartWrite = (descriptor: number, bytes: Uint8Array) => WriteProgress;
+export type StartWrite = (bytes: Uint8Array) => WriteProgress;
 
 const AIO = {
   aio_write: { parameters: ["buffer"], result: "i32" },
@@ -25,39 +25,35 @@ const SIGEV_NONE = 1;
 const F_GETFL = 3;
 const F_SETFL = 4;
 
-export function backgroundWriter(): StartWrite {
+/** For one write at a time. The caller keeps the bytes, unchanged, until it has ended. */
+export function backgroundWriter(descriptor: number): StartWrite {
   try {
-    return aioWriter();
+    return aioWriter(descriptor);
   } catch {
-    return writeByRuntime;
+    return (bytes) => writeByRuntime(descriptor, bytes);
   }
 }
 
-function aioWriter(): StartWrite {
+function aioWriter(descriptor: number): StartWrite {
   const libc = openLibc(AIO);
-  // The C library reads both the request and its bytes until the write ends.
-  const underWay = new Map<DataView, Uint8Array>();
-  return (descriptor, bytes) => {
-    // AIO writes at a given offset, unless the file appends.
-    const flags = libc.fcntl(descriptor, F_GETFL, 0n);
-    libc.fcntl(descriptor, F_SETFL, BigInt(flags | fs.constants.O_APPEND));
-    const request = new DataView(new ArrayBuffer(Request.SIZE));
-    request.setInt32(Request.DESCRIPTOR, descriptor, true);
+  // AIO writes at a given offset, unless the file appends.
+  const flags = libc.fcntl(descriptor, F_GETFL, 0n);
+  libc.fcntl(descriptor, F_SETFL, BigInt(flags | fs.constants.O_APPEND));
+  const request = new DataView(new ArrayBuffer(Request.SIZE));
+  request.setInt32(Request.DESCRIPTOR, descriptor, true);
+  request.setInt32(Request.NOTIFY, SIGEV_NONE, true);
+  const progress = () => {
+    const code = libc.aio_error(request);
+    if (code === Errno.EINPROGRESS) return null;
+    const count = Number(libc.aio_return(request));
+    return code === 0 ? count : code === Errno.EAGAIN ? 0 : new Error(errorText(code));
+  };
+  return (bytes) => {
     request.setBigInt64(Request.BUFFER, BigInt(ffi.addressOf(ffi.pointerTo(bytes))), true);
     request.setBigInt64(Request.LENGTH, BigInt(bytes.length), true);
-    request.setInt32(Request.NOTIFY, SIGEV_NONE, true);
-    if (libc.aio_write(request) !== 0) {
-      const error = new Error(errorText());
-      return () => error;
-    }
-    underWay.set(request, bytes);
-    return () => {
-      const code = libc.aio_error(request);
-      if (code === Errno.EINPROGRESS) return null;
-      underWay.delete(request);
-      const count = Number(libc.aio_return(request));
-      return code === 0 ? count : code === Errno.EAGAIN ? 0 : new Error(errorText(code));
-    };
+    if (libc.aio_write(request) === 0) return progress;
+    const error = new Error(errorText());
+    return () => error;
   };
 }
 

@@ -89,21 +89,21 @@ export class Logger implements Log {
   }
 
   /** Never waits. Returns how soon to call again, in milliseconds. */
-  flush(): number {
+  flush(hurry = false): number {
     if (!this.#busy) return Infinity;
     this.#busy = false;
     let delayMs = Infinity;
     if (this.#retired.length > 0) {
       this.#retired = this.#retired.filter((file) => {
-        delayMs = Math.min(delayMs, file.flush());
+        delayMs = Math.min(delayMs, file.flush(hurry));
         return !((file.idle || file.failing) && file.close());
       });
     }
     delayMs = Math.min(
       delayMs,
       this.#syslog?.flush() ?? Infinity,
-      this.#file?.flush() ?? Infinity,
-      this.#stderr.flush(),
+      this.#file?.flush(hurry) ?? Infinity,
+      this.#stderr.flush(hurry),
     );
     if (delayMs !== Infinity) this.#busy = true;
     return delayMs;
@@ -113,7 +113,7 @@ export class Logger implements Log {
   async drain(): Promise<void> {
     const deadlineMs = performance.now() + DRAIN_LIMIT_MS;
     while (performance.now() < deadlineMs) {
-      this.flush();
+      this.flush(true);
       const outputs = [this.#stderr, this.#file, ...this.#retired];
       const waiting = outputs.some((output) => output && !output.idle && !output.failing);
       if (!waiting && this.#syslog?.idle !== false) return;

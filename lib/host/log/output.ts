@@ -6,13 +6,13 @@
  * that has just been slow) is written from another thread. What cannot be written waits in a
  * bounded queue; past the bound lines are dropped and counted.
  */
-import { Buffer } from "node:buffer";
 import fs from "node:fs";
 import { systemError } from "../system_error.ts";
 import { backgroundWriter, type StartWrite, type WriteProgress } from "./background_write.ts";
 
 export const MAX_QUEUED_LENGTH = 1 << 20;
-const BACKGROUND_INTERVAL_MS = 10;
+const BACKGROUND_INTERVAL_MS = 25;
+const BUFFER_BYTES = 1 << 16;
 const MAX_RETRY_MS = 1000;
 const SLOW_WRITE_MS = 100;
 const SLOW_PENALTY_MS = 60_000;
@@ -22,10 +22,13 @@ const REMOTE_FILE_SYSTEMS = new Set(
   [0x6969, 0x517b, 0xff534d42, 0xfe534d42, 0x65735546, 0xc36400, 0x1021997],
 );
 
+const encoder = new TextEncoder();
+
 export class Output {
   readonly #descriptor: number;
   readonly #name: string;
   readonly #warn: (message: string) => void;
+  readonly #buffer = new Uint8Array(BUFFER_BYTES);
   #startWrite: StartWrite | null = null;
   #directFromMs: number;
   #queued = "";
@@ -64,11 +67,11 @@ export class Output {
     else this.#droppedLines++;
   }
 
-  /** Writes what it can. Returns how soon to call again, in milliseconds. */
-  flush(): number {
+  /** Writes what it can. Returns how soon to call again, in milliseconds, unless in a `hurry`. */
+  flush(hurry = false): number {
     if (this.idle) return Infinity;
     const nowMs = performance.now();
-    if (nowMs < this.#dueMs) return this.#dueMs - nowMs;
+    if (nowMs < this.#dueMs && !hurry) return this.#dueMs - nowMs;
     if (this.#progress) {
       const result = this.#progress();
       if (result !== null) this.#progress = null;
@@ -77,7 +80,7 @@ export class Output {
     while (!this.idle) {
       const bytes = this.#unwritten ?? this.#takeQueued();
       if (nowMs < this.#directFromMs) {
-        this.#progress = (this.#startWrite ??= backgroundWriter())(this.#descriptor, bytes);
+        this.#progress = (this.#startWrite ??= backgroundWriter(this.#descriptor))(bytes);
         this.#dueMs = nowMs + BACKGROUND_INTERVAL_MS;
         return BACKGROUND_INTERVAL_MS;
       }
@@ -99,7 +102,10 @@ export class Output {
   }
 
   #takeQueued(): Uint8Array {
-    this.#unwritten = Buffer.from(this.#queued);
+    const { read, written } = encoder.encodeInto(this.#queued, this.#buffer);
+    this.#unwritten = read === this.#queued.length
+      ? this.#buffer.subarray(0, written)
+      : encoder.encode(this.#queued);
     this.#queued = "";
     const dropped = this.#droppedLines;
     this.#droppedLines = 0;
