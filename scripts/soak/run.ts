@@ -64,18 +64,19 @@ const residentMb = () =>
 const median = (values: number[]) => values.toSorted((a, b) => a - b)[values.length >> 1];
 
 /** With no client and no server, only a leak can make the count differ. */
-async function descriptorsAtRest(): Promise<number> {
-  await using admin = await pooler.admin();
-  await admin.query("PAUSE");
-  await admin.query("RESUME");
+async function descriptorsAtRest(expected: number): Promise<number> {
   await pooler.until({ cl_active: 0, cl_waiting: 0 });
+  await pooler.console("PAUSE");
+  await pooler.console("RESUME");
   await sleep(1000);
+  // A closed socket lingers for some seconds if its last packets were lost.
+  for (let left = 30; left > 0 && descriptors() > expected; left--) await sleep(1000);
   return descriptors();
 }
 
 // The first reload starts whatever is started lazily.
 await FAULTS.reloads();
-const descriptorsBefore = await descriptorsAtRest();
+const descriptorsBefore = await descriptorsAtRest(Infinity);
 const tellers = Array.from({ length: TELLERS }, (_, i) =>
   bank.serve(
     { host: inner("clients"), port: pooler.port, database: MODES[i % MODES.length] },
@@ -105,11 +106,14 @@ clearInterval(sampler);
 bank.open = false;
 await Promise.all(tellers);
 
-const descriptorsAfter = await descriptorsAtRest();
+const descriptorsAfter = await descriptorsAtRest(descriptorsBefore);
 const committed = await bank.audit();
 const third = Math.ceil(memoryMb.length / 3);
 const thirdsMb = [0, 1, 2].map((i) => median(memoryMb.slice(i * third, (i + 1) * third)) ?? 0);
-if (descriptorsAfter > descriptorsBefore) bank.faults.push("descriptors have leaked");
+if (descriptorsAfter > descriptorsBefore) {
+  const sockets = ["tcp", "unix"].map((kind) => readFileSync(`/proc/${pooler.pid}/net/${kind}`));
+  bank.faults.push(`descriptors have leaked; these sockets exist:\n${sockets.join("")}`);
+}
 if (minutes >= LEVEL_AFTER_MINUTES && thirdsMb[2] > MEMORY_GROWTH * thirdsMb[1]) {
   bank.faults.push("memory keeps growing");
 }

@@ -3,6 +3,7 @@ import type { Conversation, Line } from "./conversation.ts";
 import type { FakeNetwork, FakeSocket, Peer } from "./network.ts";
 import { NotificationInbox } from "./notification_inbox.ts";
 import type { Fate, Referee } from "./referee.ts";
+import { UNPARSED_NAMES } from "./scenario.ts";
 import { Shadow } from "./shadow.ts";
 import * as wire from "./wire.ts";
 
@@ -32,6 +33,8 @@ export class SimulatedClient implements Peer<number> {
   /** Serialization failures that its statements have met. */
   conflicts = 0;
   readonly #framer = new wire.Framer();
+  readonly #parsedNames = new Set<string>();
+  #copying = false;
   #key = "";
   #sentBytes = 0;
   #lines: Line[] = [];
@@ -105,9 +108,14 @@ export class SimulatedClient implements Peer<number> {
     if (type === "A") return this.inbox.receive(body);
     if (type === "E" && !this.#explain(reply)) return;
     if (!this.greeted) return this.#logIn(reply);
+    this.#copying = type === "G";
     const refused = shadow.overruled;
     const fault = shadow.compare(reply);
     this.network.world.count("replies checked");
+    // Statement mode follows PgBouncer here, and the shadow cannot: the talk ends.
+    const revived = this.referee.excuses.has(UNPARSED_NAMES) && shadow.missedName !== null &&
+      this.#parsedNames.has(shadow.missedName);
+    if (fault !== null && revived) return void this.#leave("gives up");
     if (fault !== null) return this.#fail("replies", fault);
     // Nothing showed the pooler that more of the transaction was on its way.
     if (refused && body === "I" && deliveredBytes <= shadow.session.reading!.endsAt) this.excuse();
@@ -133,9 +141,11 @@ export class SimulatedClient implements Peer<number> {
       this.#outcomeUnknown ||= lost;
       this.#lostServer ||= lost;
       // Which Syncs a COPY swallowed before it was lost is more than a driver can know.
-      if (fatal || shadow.session.copying) return this.#leave("gives up");
+      if (fatal || this.#copying) return this.#leave("gives up");
       shadow.raise(error, true);
     } else if (shadow.orphaned || text.includes(STANDING_IN)) shadow.raise(error, true);
+    // Such a statement cannot be prepared on another server while the transaction has failed.
+    else if (code === "25P02" && shadow.describesInFailure) shadow.raise(error, false);
     else if (this.#lostServer && text.includes('statement ""')) shadow.raise(error, false);
     return true;
   }
@@ -205,6 +215,7 @@ export class SimulatedClient implements Peer<number> {
     const { fates } = this.referee;
     this.network.world.trace?.(`${this.name} > ${wire.show(line)}`);
     this.shadow.session.inbox.push({ type: line.type, body: line.body, endsAt });
+    if (line.type === "P") this.#parsedNames.add(line.body.slice(0, line.body.indexOf("\0")));
     if (line.type === "Q" || line.type === "P") this.inbox.sent(line.body);
     for (const write of line.writes ?? []) {
       const fate: Fate = {

@@ -30,7 +30,12 @@ type Settings = Record<string, string | number>;
 /** `carol` is not in the user list, and is found by `auth_query`. */
 export const USER_LIST = ["alice", "bob", "admin"].map((name) => `"${name}" "${name}-password"\n`)
   .join("");
-export const CONSOLES = 2;
+const CONSOLES = 2;
+/**
+ * Statement mode treats a name whose Parse failed as PgBouncer does, and not as PostgreSQL: it keeps
+ * the text. These are the words with which it ends a client that describes an unknown name.
+ */
+export const UNPARSED_NAMES = "prepared statement did not exist";
 
 const SESSION_FEATURES: Feature[] = ["settings", "pins", "declared", "listen"];
 /** Features that are hard together, and would be too thinly spread among all the others. */
@@ -113,8 +118,7 @@ export class Scenario {
       this.#fixed[name] = strikes ? dice.pick([0.1, 1]) : 0;
       if (strikes) this.excuses.push(...words);
     }
-    // As PgBouncer's own tests require.
-    if ([this.mode, this.laterMode].includes("statement")) this.excuses.push("did not exist");
+    if ([this.mode, this.laterMode].includes("statement")) this.excuses.push(UNPARSED_NAMES);
     this.limits.clients = Number(this.#fixed.max_client_conn);
     if (this.limits.clients < 100) this.excuses.push("max_client_conn");
   }

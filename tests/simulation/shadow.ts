@@ -19,11 +19,18 @@ export class Shadow {
   overruled = false;
   /** The pooler is standing in for a transaction that has no server. */
   orphaned = false;
+  /** The named statement that the last expected reply said does not exist. */
+  missedName: string | null = null;
 
   constructor(startup: Record<string, string>) {
     this.session = new Session(startup, {
       committed: ({ rows }) => rows.forEach((row) => this.committed.add(row)),
     });
+  }
+
+  get describesInFailure(): boolean {
+    const { state, inbox } = this.session;
+    return state.status === "E" && inbox.find(({ type }) => !"Hdcf".includes(type))?.type === "D";
   }
 
   /** The next reply is to be this error. */
@@ -36,6 +43,9 @@ export class Shadow {
   compare(reply: Message): string | null {
     const expected = this.#next();
     if (expected === null) return `got ${show(reply)}, which it did not ask for`;
+    this.missedName = expected.type === "E"
+      ? /statement "(.+)" does not exist/.exec(expected.body)?.[1] ?? null
+      : null;
     if (reply.type === "Z" && expected.type === "Z") {
       if (this.overruled) return this.#follow(reply.body);
       if (reply.body === "I") this.orphaned = false;
