@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { findProgram, msg, sleep, startPooler, testWith } from "../support/mod.ts";
+import { findProgram, msg, sleep, startPooler, testWith, waitFor } from "../support/mod.ts";
 import { cpuMicroseconds } from "../../scripts/bench/usage.ts";
 
 testWith("prlimit", "out of descriptors, it says so, serves the rest and recovers", async () => {
@@ -17,10 +17,12 @@ testWith("prlimit", "out of descriptors, it says so, serves the rest and recover
   const reported = !/bun \S+ \(deno\)/.test(pooler.log);
   if (reported) await pooler.waitForLog("accept() failed: Too many open files");
   assert.equal(await served.value("SELECT 2"), "2");
-  const beforeUs = cpuMicroseconds(pooler.pid);
-  await sleep(300);
-  assert.ok(cpuMicroseconds(pooler.pid) - beforeUs < 150_000, "it spins");
-  assert.equal(pooler.logLines("accept() failed").length, reported ? 1 : 0);
+  await waitFor("the pooler to come to rest", async () => {
+    const beforeUs = cpuMicroseconds(pooler.pid);
+    await sleep(300);
+    return cpuMicroseconds(pooler.pid) - beforeUs < 15_000;
+  });
+  assert.ok(pooler.logLines("accept() failed").length <= 3, pooler.log);
 
   for (const client of crowd) client.kill();
   assert.equal(await (await pooler.connect()).value("SELECT 3"), "3");

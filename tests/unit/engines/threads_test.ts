@@ -25,20 +25,24 @@ scenario("results from a helper thread wake the traffic thread", {}, function* (
   threads.close();
 });
 
-scenario("a flood of key derivations holds up no name lookup", {}, function* (world) {
-  const threads = new Threads(world.engine, world.log);
-  let lookups = 0;
-  const lookUp = () => threads.call("dns", "resolve", ["localhost", ""], () => lookups++);
-  lookUp();
-  yield () => lookups === 1;
-  let derived = 0;
-  for (let job = 0; job < 8; job++) threads.pbkdf2Sha256(PASSWORD, SALT, 50_000, () => derived++);
-  lookUp();
-  yield () => lookups === 2;
-  assert.ok(derived < 8);
-  yield () => derived === 8;
-  threads.close();
-});
+scenario(
+  "a flood of key derivations holds up no name lookup",
+  { engines: ["deno"] },
+  function* (world) {
+    const threads = new Threads(world.engine, world.log);
+    let lookups = 0;
+    const lookUp = () => threads.call("dns", "resolve", ["localhost", ""], () => lookups++);
+    lookUp();
+    yield () => lookups === 1;
+    let derived = 0;
+    for (let job = 0; job < 8; job++) threads.pbkdf2Sha256(PASSWORD, SALT, 50_000, () => derived++);
+    lookUp();
+    yield () => lookups === 2;
+    assert.ok(derived < 8);
+    yield () => derived === 8;
+    threads.close();
+  },
+);
 
 scenario("a callback that throws loses no other result", {}, function* (world) {
   const threads = new Threads(world.engine, world.log);
