@@ -5,8 +5,8 @@ import { type Setting, SETTING_GROUPS } from "../lib/config/settings.ts";
 
 export const SETTINGS_PAGE_URL = new URL("../docs/settings.md", import.meta.url);
 
-const INTRODUCTION = `<!-- Written by scripts/settings_page.ts from lib/config/settings.ts. -->
-<!-- deno-fmt-ignore-file -->
+const INTRODUCTION = `<!-- deno-fmt-ignore-file -->
+<!-- Written by scripts/settings_page.ts from lib/config/settings.ts. -->
 
 # Settings
 

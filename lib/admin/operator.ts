@@ -177,6 +177,7 @@ export class Operator {
       this.#log("client connections dropped, exiting");
       this.exit("shutdown");
     } else if (core.shutdown === "wait_for_servers" && this.#pools(null).every(hasNoServer)) {
+      core.pools.forEach(sweep);
       this.#log("server connections dropped, exiting");
       this.exit("shutdown");
     }
@@ -210,7 +211,10 @@ export class Operator {
     // Clients have been dropped for the quicker kind, so there is no going back to the gentler.
     if (core.shutdown !== "wait_for_servers") core.shutdown = mode;
     if (this.suspension !== null) this.#setPaused(null, false);
-    this.#pools(null).forEach(sweep);
+    if (core.shutdown !== "wait_for_servers") return;
+    // As in PgBouncer, queued clients get no server now, and are dropped by the next slow round.
+    core.pause = "paused";
+    for (const pool of core.pools) if (pool.waiting.length === 0 || hasNoServer(pool)) sweep(pool);
   }
 
   #database(name: string, action: string): Database {

@@ -150,14 +150,17 @@ Deno.test("controlling a running pooler", async (t) => {
 });
 
 Deno.test("SHUTDOWN WAIT_FOR_SERVERS lets transactions end, and starts no more", async () => {
-  await using pooler = await startPooler({ pool_mode: "transaction" });
-  const [busy, idle] = await pooler.connect(2);
+  await using pooler = await startPooler({ pool_mode: "transaction", default_pool_size: 1 });
+  const [busy, idle, waiter] = await pooler.connect(3);
   await busy.query("BEGIN");
+  const queued = waiter.query("SELECT 1");
+  await pooler.until({ cl_waiting: 1 });
   await pooler.console("SHUTDOWN WAIT_FOR_SERVERS");
   await assert.rejects(idle.query("SELECT 1"), /server shutting down/);
   await assert.rejects(pooler.connect(), { code: "ECONNREFUSED" });
   await assert.rejects(pooler.console("RESUME"), /pooler is shutting down/);
   await busy.query("COMMIT");
+  await assert.rejects(queued, /server shutting down/);
   assert.equal((await pooler.exited()).code, 0);
 });
 
