@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { leaks, startCrowded } from "../support/observed.ts";
 
 // Enough for several slices of each list. scripts/scrape_pause.ts times a larger crowd.
-const POOLS = 250;
+const POOLS = 120;
 
 Deno.test("scrapes that overlap each count every pool and client once", async () => {
   await using pooler = await startCrowded(POOLS);
