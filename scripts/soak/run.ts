@@ -10,7 +10,7 @@ const POOL_SIZE = 4;
 const SAMPLE_EVERY_MS = 2000;
 /** How much higher memory may be in the last third of the run than in the middle one. */
 const MEMORY_GROWTH = 1.1;
-/** In a shorter run the runtime is still warming up, so memory is only reported. */
+/** In a shorter run the runtime is still warming up, so levels are only reported. */
 const LEVEL_AFTER_MINUTES = 10;
 
 const [engine, minutes, rate] = [Deno.args[0], Number(Deno.args[1]), Number(Deno.args[2])];
@@ -74,43 +74,48 @@ async function descriptorsAtRest(expected: number): Promise<number> {
   return descriptors();
 }
 
-// The first reload starts whatever is started lazily.
-await FAULTS.reloads();
-const descriptorsBefore = await descriptorsAtRest(Infinity);
-const tellers = Array.from({ length: TELLERS }, (_, i) =>
-  bank.serve(
-    { host: inner("clients"), port: pooler.port, database: MODES[i % MODES.length] },
-    1000 * TELLERS / rate,
-  ));
 const memoryMb: number[] = [];
-const sampler = setInterval(() => {
-  memoryMb.push(residentMb());
-  bank.faults.push(...pooler.logLines("internal error"));
-  pooler.log = pooler.log.slice(pooler.log.lastIndexOf("\n") + 1);
-}, SAMPLE_EVERY_MS);
-
 const struck = new Map<string, number>();
-const names = Object.keys(FAULTS);
-for (const endMs = performance.now() + minutes * 60_000; performance.now() < endMs;) {
-  await sleep(1000 + below(4000));
-  const name = names[below(names.length)];
-  await FAULTS[name]();
-  struck.set(name, (struck.get(name) ?? 0) + 1);
-}
-const acknowledgedInStorm = bank.count("acknowledged");
-await waitFor(
-  () => `service to return (${bank.lastError})`,
-  () => bank.count("acknowledged") > acknowledgedInStorm + TELLERS,
-);
-clearInterval(sampler);
-bank.open = false;
-await Promise.all(tellers);
 
+/** Runs transfers and faults for a while, then sees that service returns, and stops the clients. */
+async function storm(durationMs: number): Promise<void> {
+  bank.open = true;
+  const tellers = Array.from({ length: TELLERS }, (_, i) =>
+    bank.serve(
+      { host: inner("clients"), port: pooler.port, database: MODES[i % MODES.length] },
+      1000 * TELLERS / rate,
+    ));
+  const sampler = setInterval(() => {
+    memoryMb.push(residentMb());
+    bank.faults.push(...pooler.logLines("internal error"));
+    pooler.log = pooler.log.slice(pooler.log.lastIndexOf("\n") + 1);
+  }, SAMPLE_EVERY_MS);
+  const names = Object.keys(FAULTS);
+  for (const endMs = performance.now() + durationMs; performance.now() < endMs;) {
+    await sleep(1000 + below(4000));
+    const name = names[below(names.length)];
+    await FAULTS[name]();
+    struck.set(name, (struck.get(name) ?? 0) + 1);
+  }
+  const enough = bank.count("acknowledged") + TELLERS;
+  await waitFor(
+    () => `service to return (${bank.lastError})`,
+    () => bank.count("acknowledged") > enough,
+  );
+  clearInterval(sampler);
+  bank.open = false;
+  await Promise.all(tellers);
+}
+
+// The runtime opens a few descriptors of its own in its first minute.
+await storm(minutes * 20_000);
+const descriptorsBefore = await descriptorsAtRest(Infinity);
+await storm(minutes * 40_000);
 const descriptorsAfter = await descriptorsAtRest(descriptorsBefore);
 const committed = await bank.audit();
 const third = Math.ceil(memoryMb.length / 3);
 const thirdsMb = [0, 1, 2].map((i) => median(memoryMb.slice(i * third, (i + 1) * third)) ?? 0);
-if (descriptorsAfter > descriptorsBefore) {
+if (minutes >= LEVEL_AFTER_MINUTES && descriptorsAfter > descriptorsBefore) {
   const sockets = ["tcp", "unix"].map((kind) => readFileSync(`/proc/${pooler.pid}/net/${kind}`));
   bank.faults.push(`descriptors have leaked; these sockets exist:\n${sockets.join("")}`);
 }
@@ -123,7 +128,9 @@ say(
   `${bank.count("acknowledged")} transfers acknowledged, ${bank.count("abandoned")} abandoned, ` +
     `${bank.count("unknown")} with no answer or an error; ${committed} exist`,
 );
-say(`descriptors at rest: ${descriptorsBefore} before, ${descriptorsAfter} after`);
+say(
+  `descriptors at rest: ${descriptorsBefore} after a third of the run, ${descriptorsAfter} at its end`,
+);
 say(`median resident memory by thirds: ${thirdsMb.map((mb) => mb.toFixed(1)).join(", ")} MB`);
 for (const fault of bank.faults.slice(0, 20)) say(`FAILED: ${fault}`);
 if (bank.faults.length === 0) say("every check held");
