@@ -53,10 +53,11 @@ export class SimulatedClient implements Peer<number> {
     readonly conversation: Conversation,
     readonly login: Record<string, string>,
     readonly temper: Temper,
+    baseline: Record<string, string>,
   ) {
     this.name = `c${conversation.id}`;
     this.inbox = new NotificationInbox(referee, this.name);
-    this.shadow = new Shadow(login);
+    this.shadow = new Shadow({ ...baseline, ...login });
     this.#transactionsLeft = temper.transactions;
     this.socket = network.dial(this);
     referee.clients.set(this.socket, this);

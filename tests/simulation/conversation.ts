@@ -48,6 +48,7 @@ const SETTINGS = {
   application_name: ["red", "green", "blue"],
   TimeZone: ["UTC", "Asia/Tokyo", "Europe/Paris"],
   work_mem: ["1MB", "2MB", "8MB"],
+  statement_timeout: ["1min", "2min"],
   search_path: ["public", "pg_catalog, public"],
   "app.tenant": ["1", "2", "3"],
 };
@@ -78,7 +79,7 @@ export class Conversation {
     this.#inBlock = this.#may("blocks", 0.35);
     let commits = true;
     if (this.#inBlock) {
-      this.#control("BEGIN");
+      this.#begin();
       for (let count = dice.between(0, 3); count > 0; count--) this.#request();
       commits = dice.chance(0.7);
       this.#inBlock = false;
@@ -113,13 +114,27 @@ export class Conversation {
     if (!this.dice.chance(this.haste)) line.wait = this.#inBlock ? "block" : "replies";
   }
 
+  /** Many drivers send BEGIN together with the first statement. */
+  #begin(): void {
+    if (this.dice.chance(0.7)) return this.#control("BEGIN");
+    if (!this.#may("extended", 0.7)) {
+      return this.#end("Q", `BEGIN; INSERT INTO t VALUES ('${this.#write()}')\0`);
+    }
+    this.#command("BEGIN");
+    this.#batch();
+  }
+
   #control(text: string): void {
     if (!this.#may("extended", 0.4)) return this.#end("Q", `${text}\0`);
+    this.#command(text);
+    this.#end("S");
+  }
+
+  #command(text: string): void {
     const name = this.#may("named", 0.4) ? text.toLowerCase() : "";
     if (name !== "") this.#say("C", `S${name}\0`);
     this.#parse(name, text);
     this.#execute(name, []);
-    this.#end("S");
   }
 
   #request(): void {

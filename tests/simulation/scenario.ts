@@ -68,6 +68,8 @@ export class Scenario {
   readonly users: string[];
   readonly databases: string[];
   readonly conflicts: number;
+  /** What `connect_query` sets, which every client then takes for a default. */
+  readonly baseline: Record<string, string>;
   readonly limits: Limits = { pool: 0, database: 0, user: 0, clients: 0 };
   readonly excuses: string[] = [];
   readonly #dice: Dice;
@@ -100,6 +102,8 @@ export class Scenario {
     this.users = ["alice", ...dice.some(["bob", "carol"], 0.2)];
     this.databases = ["one", ...dice.some(["two"], 0.2)];
     this.conflicts = dice.pick([0, 0, 0.1, 0.3]);
+    const keepsBaseline = this.mode === "transparent" && this.laterMode === this.mode;
+    this.baseline = keepsBaseline && dice.chance(0.2) ? { work_mem: "2MB" } : {};
     this.#fixed = {
       auth_type: "plain",
       auth_user: "alice",
@@ -155,9 +159,13 @@ export class Scenario {
       cancel_wait_timeout: dice.pick([0.3, 10]),
       priority_aging: dice.pick([0, 0.1, 2]),
     };
+    const connectQuery = Object.entries(this.baseline)
+      .map(([name, value]) => `connect_query='SET ${name} = ''${value}'''`).join("");
     return [
       "[databases]",
-      ...this.databases.map((name) => `${name} = host=10.0.1.${dice.pick([1, 1, 1, 2])}`),
+      ...this.databases.map((name) =>
+        `${name} = host=10.0.1.${dice.pick([1, 1, 1, 2])} ${connectQuery}`
+      ),
       "[users]",
       ...dice.some(this.users, 0.3).map((name) => `${name} = priority=${dice.between(-2, 2)}`),
       "[pgbouncer]",

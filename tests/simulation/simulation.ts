@@ -154,7 +154,7 @@ export class Simulation {
       cancels: dice.pick([0, 0, 0, 0.3]),
       vanishes: dice.pick([0, 0, 0.05, 0.2]),
       dawdles: dice.pick([0, 0, 0.1]),
-    });
+    }, scenario.baseline);
   }
 
   #ports(): Ports {
