@@ -27,6 +27,8 @@ export class Handle {
 export class ClientStatements {
   readonly #byHash = new Map<number, Handle[]>();
   size = 0;
+  /** The length of all their texts. */
+  bytes = 0;
 
   find(bytes: Uint8Array, start: number, end: number): Handle | null {
     end = Math.min(end, start + NAME_BYTES);
@@ -46,20 +48,23 @@ export class ClientStatements {
     const key = hashName(handle.name);
     this.#byHash.set(key, [...this.#byHash.get(key) ?? [], handle]);
     this.size++;
+    this.bytes += handle.statement.sql.length;
   }
 
   delete(handle: Handle): void {
     const key = hashName(handle.name);
     const alike = this.#byHash.get(key) ?? [];
     const others = alike.filter((other) => other !== handle);
-    this.size -= alike.length - others.length;
+    if (others.length === alike.length) return;
+    this.size--;
+    this.bytes -= handle.statement.sql.length;
     if (others.length === 0) this.#byHash.delete(key);
     else this.#byHash.set(key, others);
   }
 
   clear(): void {
     this.#byHash.clear();
-    this.size = 0;
+    this.size = this.bytes = 0;
   }
 
   all(): Handle[] {

@@ -29,6 +29,7 @@ export class Copy implements Linked<Copy> {
 export class ServerStatements {
   readonly #byKey = new Map<string, Copy>();
   readonly #leastRecentFirst = new List<Copy>();
+  #bytes = 0;
   /** How many copies have been named. */
   serial = 0;
   /**
@@ -59,6 +60,7 @@ export class ServerStatements {
   put(copy: Copy): Copy | undefined {
     const old = this.#byKey.get(copy.key);
     if (old !== undefined) this.#leastRecentFirst.remove(old);
+    else this.#bytes += copy.key.length;
     this.#byKey.set(copy.key, copy);
     this.#leastRecentFirst.push(copy);
     return old;
@@ -67,6 +69,7 @@ export class ServerStatements {
   remove(copy: Copy): void {
     if (this.#byKey.get(copy.key) !== copy) return;
     this.#byKey.delete(copy.key);
+    this.#bytes -= copy.key.length;
     this.#leastRecentFirst.remove(copy);
   }
 
@@ -76,10 +79,11 @@ export class ServerStatements {
     this.#leastRecentFirst.push(copy);
   }
 
-  /** Marks the least recently used copies for closing, until `limit` are left. */
-  trim(limit: number): void {
-    for (let copy = this.#leastRecentFirst.first; copy !== null && this.size > limit;) {
-      const next = copy.next;
+  /** Marks the least recently used copies for closing, until both limits hold. */
+  trim(limit: number, limitBytes: number): void {
+    let copy = this.#leastRecentFirst.first;
+    while (copy !== null && (this.size > limit || this.#bytes > limitBytes)) {
+      const next: Copy | null = copy.next;
       if (copy.madeFor === null) {
         this.remove(copy);
         this.garbage.push(copy.name);

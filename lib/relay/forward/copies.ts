@@ -9,6 +9,7 @@ import { HIDDEN, Request } from "../../session/ledger.ts";
 import type { Copy } from "../../session/server_statements.ts";
 import { readColumns, sameShape, type Statement } from "../../session/statement.ts";
 import { type ByteString, byteString } from "../../util/bytes.ts";
+import { STATEMENT_BYTES_PER_SERVER } from "../bounds.ts";
 import { awaitReplies, failBatch, sendHidden } from "./hidden.ts";
 
 /** As PostgreSQL raises it. Drivers look at the routine to know that preparing again will help. */
@@ -79,7 +80,10 @@ export function prepareCopy(server: Server, handle: Handle, undo: (() => void) |
     settle(done) {
       if (done) {
         if (old !== undefined) statements.garbage.push(old.name);
-        return statements.trim(server.core.settings.max_prepared_statements);
+        return statements.trim(
+          server.core.settings.max_prepared_statements,
+          STATEMENT_BYTES_PER_SERVER,
+        );
       }
       statements.remove(copy);
       if (old !== undefined) statements.put(old);

@@ -42,8 +42,8 @@ export function parseNamed(
 ): boolean {
   if (!namesAreCertain(client, server)) return false;
   const statements = client.statements ??= new ClientStatements();
-  if (size > STATEMENT_BYTES) {
-    const message = `a prepared statement may have at most ${STATEMENT_BYTES} bytes`;
+  if (statements.bytes + size > STATEMENT_BYTES) {
+    const message = `a client's prepared statements may have at most ${STATEMENT_BYTES} bytes`;
     return failBatch(client, server, { code: LIMIT_EXCEEDED, message });
   }
   if (statements.size >= STATEMENTS_PER_CLIENT) {
@@ -91,9 +91,9 @@ export function parseNamed(
 export function keepDiscardedParse(client: Client, server: Server, body: Reader): void {
   const name = body.string();
   const statements = client.statements ??= new ClientStatements();
-  if (name === "" || statements.get(name) !== null || statements.size >= STATEMENTS_PER_CLIENT) {
-    return;
-  }
+  const full = statements.size >= STATEMENTS_PER_CLIENT ||
+    statements.bytes + body.remaining > STATEMENT_BYTES;
+  if (name === "" || statements.get(name) !== null || full) return;
   const handle = new Handle(
     name,
     internFor(client, server, body.string(), byteString(body.bytes(body.remaining))),

@@ -34,7 +34,9 @@ export function mayRunSteps(client: Client, server: Server, effects: Effects): b
   // What restores the start-up settings after DISCARD ALL cannot share its fate, so no cancel may hit it.
   const restores = server.mode === "transparent" &&
     effects.steps.some(({ step }) => step.kind === "discard_all");
-  if (restores && (!server.ledger.empty || server.courier !== null)) {
+  if (
+    restores && (server.courier !== null || server.ledger.requests().some((one) => !(one & HIDDEN)))
+  ) {
     return awaitReplies(client, server);
   }
   const involved = effects.steps.some(({ step }) => names(step) || changesNames(step));

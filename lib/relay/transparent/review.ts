@@ -6,7 +6,12 @@ import { Suspect } from "../../session/effects.ts";
 import { ParameterSet } from "../../session/parameters.ts";
 import type { PinReason, Suspicion } from "../../session/session_state.ts";
 import type { ByteString } from "../../util/bytes.ts";
-import { CHANNELS_PER_CLIENT, SETTINGS_PER_CLIENT, STATEMENTS_PER_CLIENT } from "../bounds.ts";
+import {
+  CHANNELS_PER_CLIENT,
+  SETTINGS_PER_CLIENT,
+  STATEMENT_BYTES,
+  STATEMENTS_PER_CLIENT,
+} from "../bounds.ts";
 import { rejectClient } from "../close.ts";
 import { runQueries } from "../errand.ts";
 import { replyPhase } from "../forward/replies.ts";
@@ -80,6 +85,9 @@ export function review(client: Client, server: Server): void {
     }
     if ((client.statements?.size ?? 0) > STATEMENTS_PER_CLIENT) {
       return tooMany(client, STATEMENTS_PER_CLIENT, "prepared statements");
+    }
+    if ((client.statements?.bytes ?? 0) > STATEMENT_BYTES) {
+      return tooMany(client, STATEMENT_BYTES, "bytes of prepared statements");
     }
     if ((client.session!.channels?.size ?? 0) + added.length > CHANNELS_PER_CLIENT) {
       return tooMany(client, CHANNELS_PER_CLIENT, "channels");
