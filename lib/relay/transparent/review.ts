@@ -72,7 +72,10 @@ export function review(client: Client, server: Server): void {
     if (server.client !== client) return release(server);
     if (error !== null) return giveUp(client, `cannot read the session's state: ${error.message}`);
     const labelled = (label: string) => rows.filter((row) => row.length > 1 && row[0] === label);
-    if (settings !== null) adoptSettings(client, server, settings.read(rows), suspicion);
+    if (settings !== null) {
+      const initial = server.baseline.with(client.session!.startup.values);
+      adoptSettings(client, server, settings.read(rows, initial), suspicion);
+    }
     if (asksPins || suspicion.loaded) {
       adoptPins(client, server, asksPins ? labelled("pin") : null, suspicion);
     }

@@ -86,8 +86,8 @@ export class SettingsProbe {
     ].join(";");
   }
 
-  /** Every setting that the session has changed. */
-  read(rows: readonly Row[]): Map<ByteString, ByteString> {
+  /** Every setting that the session has changed. `initial` is what it began with. */
+  read(rows: readonly Row[], initial = new ParameterSet()): Map<ByteString, ByteString> {
     const labelled = (label: string) =>
       rows.filter((row) => row.length > 1 && row[0] === label)
         .map(([, name, value]) => [unhex(name!), value === null ? null : unhex(value)] as const);
@@ -97,7 +97,10 @@ export class SettingsProbe {
     for (const [name, value] of listed) {
       if (!TRANSIENT.includes(name) && name !== "statement_timeout") values.set(name, value ?? "");
     }
-    if (this.#listed && rows[0][0] !== rows[1][0]) values.set("statement_timeout", rows[0][0]!);
+    // The server's default counts as a change where the session began with another value.
+    if (this.#listed && (rows[0][0] !== rows[1][0] || initial.values.has("statement_timeout"))) {
+      values.set("statement_timeout", rows[0][0]!);
+    }
     const unchanged = new Map([["role", "none"], [
       "session_authorization",
       encodeUtf8(this.#pool.user.name),

@@ -1,0 +1,21 @@
+// State that is easy to misread on one server, or that another would refuse to take.
+import assert from "node:assert/strict";
+import { startPooler } from "../support/mod.ts";
+
+const start = (settings = {}, extras = {}) =>
+  startPooler({ pool_mode: "transparent", default_pool_size: 1, ...settings }, {
+    postgres: "fresh",
+    ...extras,
+  });
+
+Deno.test("a timeout that is switched off stays off, for that client alone", async () => {
+  await using pooler = await start({}, {
+    databases: { timed: "connect_query='SET statement_timeout = 20000'" },
+  });
+  for (const login of [{ database: "timed" }, { parameters: { statement_timeout: "20s" } }]) {
+    const [client, other] = await pooler.connect(2, login);
+    await client.query("SET statement_timeout = 0");
+    assert.equal(await other.value("SHOW statement_timeout"), "20s");
+    assert.equal(await client.value("SHOW statement_timeout"), "0");
+  }
+});
