@@ -15,7 +15,7 @@ import { replyPhase } from "./forward/replies.ts";
 import { advance } from "./forward/turn.ts";
 import { detach } from "./link.ts";
 import { release } from "./release.ts";
-import { suspicionOf } from "./transparent/suspicion.ts";
+import { suspectEverything, suspicionOf } from "./transparent/suspicion.ts";
 
 /** A cancel that arrives between two requests is ignored, so it is repeated this often. */
 const CANCEL_AGAIN_MS = 200;
@@ -29,6 +29,8 @@ export function clientLeft(client: Client, server: Server, how: Departure): void
   link.owesReady = false;
   if (server.closed) return;
   if (!server.loggedIn) return closeServer(server, "replication client was closed");
+  // The review that strict tracking relies on will not take place.
+  if (client.policy.strict && link.used) suspectEverything(server);
   if (client.session?.pins.length) {
     suspicionOf(server).suspects |= Suspect.Pins;
     link.suspicion!.loaded ||= client.session.pins.includes("loaded library");

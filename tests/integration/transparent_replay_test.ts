@@ -1,6 +1,6 @@
 // State that is easy to misread on one server, or that another would refuse to take.
 import assert from "node:assert/strict";
-import { startPooler } from "../support/mod.ts";
+import { msg, startPooler } from "../support/mod.ts";
 
 const start = (settings = {}, extras = {}) =>
   startPooler({ pool_mode: "transparent", default_pool_size: 1, ...settings }, {
@@ -18,4 +18,16 @@ Deno.test("a timeout that is switched off stays off, for that client alone", asy
     assert.equal(await other.value("SHOW statement_timeout"), "20s");
     assert.equal(await client.value("SHOW statement_timeout"), "0");
   }
+});
+
+Deno.test("strict tracking cleans up after a client that leaves before its reply", async () => {
+  await using pooler = await start({ session_tracking: "strict" });
+  await pooler.postgres.query(`CREATE FUNCTION hide() RETURNS void LANGUAGE plpgsql AS
+    $$BEGIN SET app.secret = 'mine'; CREATE TEMP TABLE mine (); END$$`);
+  const [leaving, next] = await pooler.connect(2);
+  await next.query("SELECT 1");
+  leaving.send(msg.query("SELECT hide()"), msg.terminate());
+  await leaving.closed();
+  const look = "SELECT concat(current_setting('app.secret', true), to_regclass('mine'))";
+  assert.equal(await next.value(look), "");
 });
