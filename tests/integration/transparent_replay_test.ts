@@ -31,3 +31,14 @@ Deno.test("strict tracking cleans up after a client that leaves before its reply
   const look = "SELECT concat(current_setting('app.secret', true), to_regclass('mine'))";
   assert.equal(await next.value(look), "");
 });
+
+Deno.test("SET ROLE NONE is one client's choice where logins have a default role", async () => {
+  await using pooler = await start();
+  const { name } = await pooler.postgres.createRole({ attributes: "IN ROLE pg_monitor" });
+  await pooler.postgres.query(`ALTER ROLE ${name} SET role = pg_monitor`);
+  await pooler.reload({}, { auth: { [name]: "" } });
+  const [client, other] = await pooler.connect(2, { user: name });
+  await client.query("SET ROLE NONE");
+  assert.equal(await other.value("SELECT current_user"), "pg_monitor");
+  assert.equal(await client.value("SELECT current_user"), name);
+});

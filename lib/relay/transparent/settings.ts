@@ -55,11 +55,14 @@ export class SettingsProbe {
   readonly #custom: ByteString[];
   /** Whether `pg_settings` is read, which takes the server about a millisecond. */
   readonly #listed: boolean;
+  /** With ALTER ROLE ... SET role, `none` is a choice and not the default. */
+  readonly #choseRole: boolean;
 
   constructor(pool: Pool, before: ParameterSet, touched: Iterable<ByteString>, all: boolean) {
     const names = [...touched];
     this.#pool = pool;
     this.#before = before;
+    this.#choseRole = names.some((name) => IDENTITY.includes(name));
     this.#listed = all ||
       names.some((name) =>
         !pool.placeholders.has(name) && !IDENTITY.includes(name) && name !== "is_superuser"
@@ -108,7 +111,8 @@ export class SettingsProbe {
     for (const [name, value] of labelled("named")) {
       // An extension's setting has a value even if nobody set it.
       if (defined.has(name)) continue;
-      const isDefault = value === unchanged.get(name) && !this.#before.values.has(name);
+      const isDefault = value === unchanged.get(name) && !this.#before.values.has(name) &&
+        !(name === "role" && this.#choseRole);
       if (value === null || isDefault) values.delete(name);
       else values.set(name, value);
       const { placeholders } = this.#pool;
