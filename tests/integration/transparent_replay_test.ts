@@ -42,3 +42,14 @@ Deno.test("SET ROLE NONE is one client's choice where logins have a default role
   assert.equal(await other.value("SELECT current_user"), "pg_monitor");
   assert.equal(await client.value("SELECT current_user"), name);
 });
+
+Deno.test("an extension's setting may be reset before the extension is loaded", async () => {
+  await using pooler = await start();
+  await pooler.postgres.query(`ALTER DATABASE ${pooler.postgres.name} SET app.tenant = 'default'`);
+  const [client, other] = await pooler.connect(2);
+  await client.query("SET plpgsql.check_asserts = off");
+  await client.query("RESET ALL; SET app.tenant = ''");
+  await other.query("DO $$BEGIN END$$");
+  assert.equal(await client.value("SHOW plpgsql.check_asserts"), "on");
+  assert.equal(await client.value("SHOW app.tenant"), "");
+});

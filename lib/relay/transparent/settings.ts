@@ -32,8 +32,23 @@ export function replayStatements(server: Server, wanted: ParameterSet): ByteStri
     "RESET ALL",
     "RESET SESSION AUTHORIZATION",
     "RESET ROLE",
-    ...ordered.map(([name, value]) => setStatement(name, value)),
+    ...ordered.map(([name, value]) =>
+      value === "" && name.includes(".") ? emptyStatement(name) : setStatement(name, value)
+    ),
   ];
+}
+
+/**
+ * An extension's setting reads as empty after a reset on a server that has not loaded the extension.
+ * One that has loaded it may refuse that value, and already holds the right one.
+ */
+function emptyStatement(name: ByteString): ByteString {
+  const [quoted, is] = [literal(name), "OPERATOR(pg_catalog.=)"];
+  const typed = `SELECT FROM pg_catalog.pg_settings WHERE pg_catalog.lower(name) ${is} ${quoted} ` +
+    "AND vartype OPERATOR(pg_catalog.<>) 'string'";
+  return `SELECT pg_catalog.set_config(${quoted},'',false) WHERE CASE ` +
+    `WHEN COALESCE(pg_catalog.current_setting(${quoted},true),'') ${is} '' THEN true ` +
+    `ELSE NOT EXISTS (${typed}) END`;
 }
 
 /** As bytes of the database's encoding, so that the client's encoding cannot change or refuse it. */
