@@ -53,3 +53,10 @@ Deno.test("an extension's setting may be reset before the extension is loaded", 
   assert.equal(await client.value("SHOW plpgsql.check_asserts"), "on");
   assert.equal(await client.value("SHOW app.tenant"), "");
 });
+
+Deno.test("resetting the session's authorization returns to the start-up role", async () => {
+  await using pooler = await start();
+  const client = await pooler.connect({ parameters: { options: "-c role=pg_monitor" } });
+  await client.query("SET SESSION AUTHORIZATION DEFAULT; RESET ALL");
+  assert.equal(await client.value("SELECT current_user"), "pg_monitor");
+});

@@ -29,7 +29,8 @@ export function companions(
       // The server was not started with the client's parameters, so its own defaults are not theirs.
       const resets = (name: ByteString) =>
         step.kind === "discard_all" ||
-        (step.name === null ? !IDENTITY.includes(name) : step.name === name);
+        (step.name === null ? !IDENTITY.includes(name) : step.name === name) ||
+        (step.name === "session_authorization" && name === "role");
       for (const [name, value] of inReplayOrder(server.baseline.with(session.startup.values))) {
         if (resets(name)) {
           after.push(setStatement(name, value, step.kind === "reset" && step.local));
