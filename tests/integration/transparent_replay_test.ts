@@ -60,3 +60,10 @@ Deno.test("resetting the session's authorization returns to the start-up role", 
   await client.query("SET SESSION AUTHORIZATION DEFAULT; RESET ALL");
   assert.equal(await client.value("SELECT current_user"), "pg_monitor");
 });
+
+Deno.test("DISCARD ALL with a comment after it returns to the start-up values", async () => {
+  await using pooler = await start();
+  const client = await pooler.connect({ parameters: { options: "-c role=pg_monitor -c app.t=1" } });
+  await client.query("DISCARD ALL /*application:shop*/");
+  assert.equal(await client.value("SELECT user || current_setting('app.t')"), "pg_monitor1");
+});

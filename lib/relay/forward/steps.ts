@@ -12,6 +12,7 @@ import type { Handle } from "../../session/client_statements.ts";
 import type { Effects, Scan, Step } from "../../session/effects.ts";
 import { allSteps } from "../../session/executed.ts";
 import { HIDDEN, type Note, Request, SILENT } from "../../session/ledger.ts";
+import { sqlStatements } from "../../session/sql_statements.ts";
 import { type ByteString, byteString } from "../../util/bytes.ts";
 import { declareStatement } from "../transparent/declared.ts";
 import { companions } from "../transparent/companions.ts";
@@ -174,7 +175,7 @@ export function sendQueryWithSteps(
     }
     // DISCARD ALL must stand alone, so what follows it goes in a query of its own.
     if (steps.some(({ kind }) => kind === "discard_all")) {
-      const alone = /^[\s;]*$/.test(sql.slice(group[0].end)) && index === 0;
+      const alone = index === 0 && [...sqlStatements(sql, server.dialect)].length === 1;
       afterwards = after.splice(0).filter(() => alone);
     }
     for (let i = 0; i < before.length; i++) results.hidden.add(index + added++);
