@@ -77,8 +77,9 @@ export const PLAIN: Scan = {
 /** For SQL that was not read. */
 export const UNREAD: Scan = { ...PLAIN, opens: true, leaves: "open" };
 
+/** ASCII only: other bytes may be binary, half a character or not in the database's encoding. */
 const DOTTED_NAME =
-  /(?<![\w$.\x80-\xff])[A-Za-z_\x80-\xff][\w$\x80-\xff]{0,62}(?:\.[A-Za-z_\x80-\xff][\w$\x80-\xff]{0,62}){1,8}/g;
+  /(?<![\w$.\x80-\xff])[A-Za-z_][\w$]{0,62}(?:\.[A-Za-z_][\w$]{0,62}){1,8}(?![\w$\x80-\xff])/g;
 const GUESSES = 100;
 
 /** What in `text` could be the name of a custom setting. PostgreSQL lists those nowhere. */

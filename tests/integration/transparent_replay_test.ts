@@ -67,3 +67,10 @@ Deno.test("DISCARD ALL with a comment after it returns to the start-up values", 
   await client.query("DISCARD ALL /*application:shop*/");
   assert.equal(await client.value("SELECT user || current_setting('app.t')"), "pg_monitor1");
 });
+
+Deno.test("text that only looks like a setting's name does no harm", async () => {
+  await using pooler = await start();
+  const client = await pooler.connect();
+  await client.query(`DO $$BEGIN /* v.x${"注".repeat(30)} */ END$$`);
+  assert.equal(await client.value("SELECT 1"), "1");
+});
