@@ -33,3 +33,6 @@ export function setStatement(name: ByteString, value: ByteString, local = false)
   }
   return `SET ${local ? "LOCAL " : ""}${plainName ? name : identifier(name)}=${literal(value)}`;
 }
+
+/** Under a client's serializable default a query could wait for a safe snapshot, or fail on a standby. */
+export const READ_COMMITTED = "SET LOCAL transaction_isolation='read committed'";

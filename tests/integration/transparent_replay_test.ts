@@ -74,3 +74,16 @@ Deno.test("text that only looks like a setting's name does no harm", async () =>
   await client.query(`DO $$BEGIN /* v.x${"注".repeat(30)} */ END$$`);
   assert.equal(await client.value("SELECT 1"), "1");
 });
+
+Deno.test("a deferrable session holds up neither its own review nor the next client", async () => {
+  await using pooler = await start();
+  await using writer = await pooler.postgres.connect();
+  await writer.query("BEGIN ISOLATION LEVEL SERIALIZABLE; SELECT 1");
+  const client = await pooler.connect();
+  const other = await pooler.connect({ parameters: { search_path: "x" } });
+  await client.query(
+    "SET SESSION CHARACTERISTICS AS TRANSACTION ISOLATION LEVEL SERIALIZABLE READ ONLY DEFERRABLE",
+  );
+  assert.equal(await other.value("SHOW transaction_isolation"), "read committed");
+  assert.equal(await client.value("SHOW transaction_isolation"), "serializable");
+});

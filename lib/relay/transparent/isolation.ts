@@ -3,13 +3,14 @@ import type { Server } from "../../pool/server.ts";
 import { query } from "../../protocol/frontend.ts";
 import { Suspect } from "../../session/effects.ts";
 import { Request, SILENT } from "../../session/ledger.ts";
+import { READ_COMMITTED } from "../../session/sql_text.ts";
 import { closeServer } from "../close.ts";
 import { runQueries } from "../errand.ts";
 import { release } from "../release.ts";
 
 const FORGET_SEQUENCES = query("DISCARD SEQUENCES");
 const CLEAN =
-  "RESET ALL;RESET SESSION AUTHORIZATION;RESET ROLE;CLOSE ALL;UNLISTEN *;DISCARD TEMP;" +
+  `RESET ALL;${READ_COMMITTED};RESET SESSION AUTHORIZATION;RESET ROLE;CLOSE ALL;UNLISTEN *;DISCARD TEMP;` +
   "SELECT pg_catalog.pg_advisory_unlock_all()";
 
 /** The server's new client is not its last one, or has been on another server since. */

@@ -4,7 +4,7 @@ import type { Server } from "../../pool/server.ts";
 import type { Row } from "../../protocol/reader.ts";
 import { ParameterSet } from "../../session/parameters.ts";
 import { analyse } from "../../session/sql_analysis.ts";
-import { literal, setStatement } from "../../session/sql_text.ts";
+import { literal, READ_COMMITTED, setStatement } from "../../session/sql_text.ts";
 import { type ByteString, encodeUtf8 } from "../../util/bytes.ts";
 import { runQueries } from "../errand.ts";
 import { failLogin } from "../outage.ts";
@@ -16,7 +16,7 @@ const TRANSIENT = ["transaction_isolation", "transaction_read_only", "transactio
 const PLACEHOLDERS_KEPT = 10_000;
 
 /** The client's timeout must not be able to fail the pooler's queries. */
-export const UNHINDERED = "SET LOCAL statement_timeout=0";
+export const UNHINDERED = `SET LOCAL statement_timeout=0;${READ_COMMITTED}`;
 
 export function inReplayOrder({ values }: ParameterSet): [ByteString, ByteString][] {
   return [...values].sort(([a], [b]) => IDENTITY.indexOf(a) - IDENTITY.indexOf(b));
@@ -30,6 +30,7 @@ export function replayStatements(server: Server, wanted: ParameterSet): ByteStri
   const ordered = [...settings.filter(([name]) => name !== "statement_timeout"), ...timeout];
   return [
     "RESET ALL",
+    READ_COMMITTED,
     "RESET SESSION AUTHORIZATION",
     "RESET ROLE",
     ...ordered.map(([name, value]) =>
