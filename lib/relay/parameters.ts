@@ -11,6 +11,8 @@ import { release } from "./release.ts";
 import { replayStatements } from "./transparent/settings.ts";
 import { suspicionOf } from "./transparent/suspicion.ts";
 
+const INSUFFICIENT_PRIVILEGE = "42501";
+
 /**
  * Brings a server to `wanted`. Returns true if it was there already; otherwise `done` is called once
  * it is. The answer is awaited, since a request must never run under the wrong settings.
@@ -20,10 +22,11 @@ export function applyParameters(
   wanted: ParameterSet,
   transparent: boolean,
   done: () => void,
+  identityFirst = false,
 ): boolean {
   if (!server.tainted && server.parameters?.equals(wanted)) return true;
   const statements = transparent
-    ? replayStatements(server, wanted)
+    ? replayStatements(server, wanted, identityFirst)
     : trackedStatements(server, wanted);
   if (statements.length === 0) {
     server.setParameters(wanted);
@@ -38,6 +41,10 @@ export function applyParameters(
       else adoptSpelling(server, wanted);
       server.tainted = false;
       return done();
+    }
+    // The role may be what gave the client the right to a setting.
+    if (transparent && error.code === INSUFFICIENT_PRIVILEGE && !identityFirst) {
+      return void applyParameters(server, wanted, transparent, done, true);
     }
     const { client } = server;
     if (client !== null) {

@@ -87,3 +87,13 @@ Deno.test("a deferrable session holds up neither its own review nor the next cli
   assert.equal(await other.value("SHOW transaction_isolation"), "read committed");
   assert.equal(await client.value("SHOW transaction_isolation"), "serializable");
 });
+
+Deno.test("a setting that only the client's role may make follows it", async () => {
+  await using pooler = await start();
+  const { name } = await pooler.postgres.createRole({ attributes: "IN ROLE postgres" });
+  await pooler.reload({}, { auth: { [name]: "" } });
+  const [client, other] = await pooler.connect(2, { user: name });
+  await client.query("SET ROLE postgres; SET session_replication_role = replica");
+  assert.equal(await other.value("SHOW session_replication_role"), "origin");
+  assert.equal(await client.value("SHOW session_replication_role"), "replica");
+});

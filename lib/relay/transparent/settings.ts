@@ -23,8 +23,13 @@ export function inReplayOrder({ values }: ParameterSet): [ByteString, ByteString
 }
 
 /** Statements that leave a server with `wanted` and nothing else, whatever it had. */
-export function replayStatements(server: Server, wanted: ParameterSet): ByteString[] {
+export function replayStatements(
+  server: Server,
+  wanted: ParameterSet,
+  identityFirst: boolean,
+): ByteString[] {
   const settings = inReplayOrder(server.baseline.with(wanted.values));
+  if (identityFirst) settings.sort(([a], [b]) => +IDENTITY.includes(b) - +IDENTITY.includes(a));
   // A timeout would apply to the statements after its own.
   const timeout = settings.filter(([name]) => name === "statement_timeout");
   const ordered = [...settings.filter(([name]) => name !== "statement_timeout"), ...timeout];
