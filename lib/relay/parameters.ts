@@ -3,7 +3,7 @@ import type { Server } from "../pool/server.ts";
 import type { ParameterSet } from "../session/parameters.ts";
 import { identifier, setStatement } from "../session/sql_text.ts";
 import { type ByteString, decodeUtf8, lowerAscii } from "../util/bytes.ts";
-import { rejectClient } from "./close.ts";
+import { closeServer, rejectClient } from "./close.ts";
 import { runQueries } from "./errand.ts";
 import { notePromotion } from "./hosts.ts";
 import { detach } from "./link.ts";
@@ -45,6 +45,13 @@ export function applyParameters(
     // The role may be what gave the client the right to a setting.
     if (transparent && error.code === INSUFFICIENT_PRIVILEGE && !identityFirst) {
       return void applyParameters(server, wanted, transparent, done, true);
+    }
+    // A server that has used a temporary table refuses this for good. A new one will take it.
+    const spoilt = error.detail?.includes("temp_buffers");
+    if (transparent && spoilt) {
+      // Only `connect_query` can spoil every new server too.
+      if (server.client && !server.pool.database.entry.connect_query) server.client.serversLost = 0;
+      return closeServer(server, "temp_buffers can no longer be changed", error);
     }
     const { client } = server;
     if (client !== null) {

@@ -97,3 +97,11 @@ Deno.test("a setting that only the client's role may make follows it", async () 
   assert.equal(await other.value("SHOW session_replication_role"), "origin");
   assert.equal(await client.value("SHOW session_replication_role"), "replica");
 });
+
+Deno.test("temp_buffers follows its client past a server that can no longer change it", async () => {
+  await using pooler = await start();
+  const [client, other] = await pooler.connect(2);
+  await client.query("SET temp_buffers = '16MB'");
+  await other.query("CREATE TEMP TABLE t ON COMMIT DROP AS SELECT 1");
+  assert.equal(await client.value("SHOW temp_buffers"), "16MB");
+});
