@@ -17,6 +17,8 @@ export class Copy implements Linked<Copy> {
   shape: Shape | null = null;
   /** The handle that it was parsed for, while its shape is awaited. */
   madeFor: Handle | null = null;
+  /** Its text is an SQL EXECUTE. */
+  executes = false;
 
   constructor(key: string, name: ByteString) {
     this.key = key;
@@ -39,6 +41,8 @@ export class ServerStatements {
   readonly borrowed = new Map<ByteString, Handle | null>();
   /** Names to close before anything else is prepared. */
   readonly garbage: ByteString[] = [];
+  /** Copies of an SQL EXECUTE. PostgreSQL does not notice when the name comes to mean another shape. */
+  readonly #executing = new Set<Copy>();
 
   get size(): number {
     return this.#byKey.size;
@@ -59,14 +63,16 @@ export class ServerStatements {
   /** Puts `copy` in, and returns the one that it displaces. */
   put(copy: Copy): Copy | undefined {
     const old = this.#byKey.get(copy.key);
-    if (old !== undefined) this.#leastRecentFirst.remove(old);
-    else this.#bytes += copy.key.length;
+    if (old !== undefined) this.remove(old);
+    if (copy.executes) this.#executing.add(copy);
+    this.#bytes += copy.key.length;
     this.#byKey.set(copy.key, copy);
     this.#leastRecentFirst.push(copy);
     return old;
   }
 
   remove(copy: Copy): void {
+    this.#executing.delete(copy);
     if (this.#byKey.get(copy.key) !== copy) return;
     this.#byKey.delete(copy.key);
     this.#bytes -= copy.key.length;
@@ -94,7 +100,13 @@ export class ServerStatements {
 
   /** Marks a client's name for closing. */
   giveBack(name: ByteString): void {
-    if (this.borrowed.delete(name)) this.garbage.push(name);
+    if (!this.borrowed.delete(name)) return;
+    this.garbage.push(name);
+    for (const copy of this.#executing) {
+      if (copy.madeFor !== null) continue;
+      this.remove(copy);
+      this.garbage.push(copy.name);
+    }
   }
 
   /** The server has deallocated everything. */

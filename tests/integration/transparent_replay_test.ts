@@ -105,3 +105,15 @@ Deno.test("temp_buffers follows its client past a server that can no longer chan
   await other.query("CREATE TEMP TABLE t ON COMMIT DROP AS SELECT 1");
   assert.equal(await client.value("SHOW temp_buffers"), "16MB");
 });
+
+Deno.test("a prepared EXECUTE never returns rows in a new shape", async () => {
+  await using pooler = await start();
+  const [client, other] = await pooler.connect(2);
+  await other.query("CREATE TABLE t AS SELECT 1 AS i");
+  await client.query("PREPARE s AS TABLE t");
+  client.send(msg.parse("e", "EXECUTE s"), msg.describe("e"), msg.sync());
+  await client.result();
+  await other.query("ALTER TABLE t ADD j int");
+  client.send(msg.bind("e"), msg.execute(), msg.sync());
+  await assert.rejects(client.result(), { code: "0A000" });
+});

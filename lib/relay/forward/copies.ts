@@ -68,8 +68,9 @@ function fits(copy: Copy, handle: Handle): boolean {
 /** Parses and describes a new copy. With `undo`, it stands for the client's own Parse. */
 export function prepareCopy(server: Server, handle: Handle, undo: (() => void) | null): Copy {
   const { statements, link, ledger } = server;
-  const { key, sql, types } = handle.statement;
+  const { key, sql, types, scan } = handle.statement;
   const copy = statements.create(key);
+  copy.executes = scan.effects?.steps.some(({ step }) => step.kind === "execute") ?? false;
   const old = statements.put(copy);
   copy.madeFor = handle;
   link.changeBatch = ledger.batch;
