@@ -8,6 +8,7 @@ import { noteError, rejectClient } from "./close.ts";
 import { detach } from "./link.ts";
 import { Refusal } from "./refusal.ts";
 import { endAttempt } from "./retry.ts";
+import { deliverHeld } from "./transparent/notifications.ts";
 
 /** A request that kills every server that it is meant for is not tried for ever. */
 const SERVERS_TRIED = 5;
@@ -69,6 +70,6 @@ function answerOutstanding(client: Client, { ledger, link }: Server, problem: Pr
     : null;
   if (unfinished || aborted) {
     client.phase = new Refusal(unfinished ? "skipping" : "listening", aborted, untold);
-  }
+  } else deliverHeld(client);
   client.wake();
 }

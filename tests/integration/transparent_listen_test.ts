@@ -117,3 +117,18 @@ Deno.test("a listener that does not take its notifications is closed with the re
   );
   assert.match((await client.closed())[0], /^FATAL 54000 too many notifications are waiting/);
 });
+
+Deno.test("a listener that outlives its server gets what was held for it", async () => {
+  await using pooler = await start({ client_connection_recovery: "recover" });
+  const [client, witness] = await pooler.connect(2);
+  for (const each of [client, witness]) await each.query("LISTEN a");
+  const sleeping = client.query("SELECT pg_sleep(60)");
+  const sleeper =
+    "FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'";
+  await pooler.postgres.until(`SELECT count(*) ${sleeper}`, 1);
+  await pooler.postgres.query("NOTIFY a");
+  await witness.replies("A");
+  await pooler.postgres.query(`SELECT pg_terminate_backend(pid) ${sleeper}`);
+  await assert.rejects(sleeping, { code: "57P01" });
+  assert.deepEqual(await client.replies("A"), ["Notification a "]);
+});

@@ -10,6 +10,7 @@ import { closeClient } from "../close.ts";
 import { acquire } from "../queue.ts";
 import { beginAttempt, recordRequest } from "../retry.ts";
 import { forgetSequences } from "../transparent/isolation.ts";
+import { deliverHeld } from "../transparent/notifications.ts";
 import { suspectFunctionCall } from "../transparent/suspicion.ts";
 import { relayBind, relayClose, relayDescribe, relayExecute, relayParse } from "./extended.ts";
 import { consumeRequests, type RequestTaker } from "./framing.ts";
@@ -78,8 +79,10 @@ function answerAlone(
   start: number,
   stop: number,
 ): boolean {
-  if (type === Frontend.Sync) client.send(READY_IDLE);
-  else if (type === Frontend.Close) {
+  if (type === Frontend.Sync) {
+    deliverHeld(client);
+    client.send(READY_IDLE);
+  } else if (type === Frontend.Close) {
     const unfollowed = client.core.settings.max_prepared_statements === 0 &&
       client.session === null;
     if (unfollowed && bytes[start + HEADER_BYTES] === Target.Statement) return false;
