@@ -4,6 +4,7 @@ import type { FakeNetwork, FakeSocket, Peer } from "./network.ts";
 import { NotificationInbox } from "./notification_inbox.ts";
 import type { Fate, Referee } from "./referee.ts";
 import { UNPARSED_NAMES } from "./scenario.ts";
+import { SERVER_CRASH } from "./faults.ts";
 import { Shadow } from "./shadow.ts";
 import * as wire from "./wire.ts";
 
@@ -34,7 +35,8 @@ export class SimulatedClient implements Peer<number> {
   conflicts = 0;
   readonly #framer = new wire.Framer();
   readonly #parsedNames = new Set<string>();
-  #copying = false;
+  /** The type of the last reply. */
+  #previous = "";
   #key = "";
   #sentBytes = 0;
   #lines: Line[] = [];
@@ -109,7 +111,11 @@ export class SimulatedClient implements Peer<number> {
     if (type === "A") return this.inbox.receive(body);
     if (type === "E" && !this.#explain(reply)) return;
     if (!this.greeted) return this.#logIn(reply);
-    this.#copying = type === "G";
+    // The server was lost after this batch's error. A BEGIN sent behind it already counts as failed.
+    if (body === "E" && this.#previous === "E" && this.referee.excuses.has(SERVER_CRASH)) {
+      shadow.overruled ||= shadow.session.state.status === "I";
+    }
+    this.#previous = type;
     const refused = shadow.overruled;
     const fault = shadow.compare(reply);
     this.network.world.count("replies checked");
@@ -142,7 +148,7 @@ export class SimulatedClient implements Peer<number> {
       this.#outcomeUnknown ||= lost;
       this.#lostServer ||= lost;
       // Which Syncs a COPY swallowed before it was lost is more than a driver can know.
-      if (fatal || this.#copying) return this.#leave("gives up");
+      if (fatal || this.#previous === "G") return this.#leave("gives up");
       shadow.raise(error, true);
     } else if (shadow.orphaned || text.includes(STANDING_IN)) shadow.raise(error, true);
     // Such a statement cannot be prepared on another server while the transaction has failed.

@@ -4,7 +4,8 @@ import type { ModelPostgres } from "./postgres.ts";
 import type { Fault, Scenario } from "./scenario.ts";
 import * as wire from "./wire.ts";
 
-const SERVER_LOSS = ["server conn crashed", "terminating connection", "reset by peer"];
+export const SERVER_CRASH = "server conn crashed";
+const SERVER_LOSS = [SERVER_CRASH, "terminating connection", "reset by peer"];
 const LOGIN_FAILURE = ["login has been failing", "is down", "starting up"];
 const SHOWN = ["POOLS", "CLIENTS", "SERVERS", "STATS", "DATABASES", "LISTS", "SOCKETS", "PINS"];
 
