@@ -1,6 +1,7 @@
 /** Pairing a client with a server, and parting them. */
 import type { Client } from "../pool/client.ts";
 import type { Server } from "../pool/server.ts";
+import { parameterStatus } from "../protocol/backend.ts";
 import { UNREAD } from "../session/effects.ts";
 import { SessionState } from "../session/session_state.ts";
 import { closeServer } from "./close.ts";
@@ -89,7 +90,17 @@ function parametersApplied(server: Server): void {
   const { client } = server;
   if (client === null) return release(server);
   server.phase = replyPhase();
+  if (client.session?.echoed) correctEchoes(client, server);
   client.wake();
+}
+
+/** At login the client was told its start-up values as it had spelled them, `utf8` for `UTF8`. */
+function correctEchoes(client: Client, { reported }: Server): void {
+  client.session!.echoed = false;
+  for (const [name, value] of client.parameters.values) {
+    const canonical = reported.get(name) ?? value;
+    if (canonical !== value) client.send(parameterStatus(reported.spelling(name), canonical));
+  }
 }
 
 export function detach(server: Server): void {

@@ -7,6 +7,8 @@ export type PinReason = "advisory lock" | "temporary object" | "held cursor" | "
 export class SessionState {
   /** What RESET returns to: the start-up parameters. */
   readonly startup: ParameterSet;
+  /** No server has yet said how it spells those. */
+  echoed = true;
   /** The channels that it listens on. Null for none. */
   channels: Set<ByteString> | null = null;
   /** Notifications that wait for its transaction to end, as whole messages. */

@@ -107,12 +107,16 @@ class Analysis {
   }
 
   #setConfig(call: Token[][] | null): void {
-    const [name = [], , scope = []] = call ?? [];
+    const [name = [], value = [], scope = []] = call ?? [];
     const local = scope.length === 1 && /^(true|t|on)$/i.test(scope[0].text) &&
       scope[0].kind !== "name";
     const alone = name.length === 1 || (name.length === 4 && isMark(name[1], ":"));
     if (alone && name[0].kind === "string" && !name[0].text.includes("\\")) {
-      this.#setting(lowerAscii(name[0].text), local);
+      const setting = lowerAscii(name[0].text);
+      this.#setting(setting, local);
+      if (value.length === 1 && value[0].kind === "word" && value[0].text === "null") {
+        this.#steps.push({ kind: "reset", name: setting, local });
+      }
     } else if (local) this.#suspect(Suspect.Meaning);
     else if (alone && name[0].kind === "parameter") {
       this.#effects.nameParameters.push(Number(name[0].text));
@@ -151,6 +155,8 @@ class Analysis {
         if (words[1] === "transaction" && head[2]?.kind === "string") {
           return this.#control("closed");
         }
+        // Its resets happen when it is executed.
+        this.#steps = this.#steps.filter(({ kind }) => kind === "sequence");
         this.#steps.push({
           kind: "prepare",
           name: nameAt(1) ?? "",

@@ -107,7 +107,13 @@ same(
   "RESET and DISCARD ALL return to the start-up values",
   takingTurns([
     STARTED,
-    ...["RESET ALL", "DISCARD ALL", "RESET work_mem", "SET app.x TO DEFAULT"].flatMap((reset) => [
+    ...[
+      "RESET ALL",
+      "DISCARD ALL",
+      "RESET work_mem",
+      "SET app.x TO DEFAULT",
+      "SELECT FROM set_config('app.x', NULL, false)",
+    ].flatMap((reset) => [
       CHANGE,
       reset,
       STARTED,
@@ -171,7 +177,7 @@ same(
     'BEGIN ISOLATION LEVEL SERIALIZABLE; EXECUTE "P"; COMMIT',
     "DO $$BEGIN EXECUTE 'PREPARE d AS SELECT 7'; END$$",
     "EXECUTE d",
-    "DEALLOCATE ALL",
+    "DEALLOCATE ALL; EXECUTE d",
     "EXECUTE d",
   ], "PREPARE p AS SELECT 'the other''s'; EXECUTE p; DEALLOCATE p"),
 );
@@ -215,6 +221,9 @@ Deno.test("connect_query's settings last, and a bad start-up value names itself"
   await a.query("SET work_mem = 6000");
   assert.deepEqual([await b.value(show), await a.value(show)], ["5000kB 1", "6000kB 1"]);
   assert.equal(await a.value(`RESET ALL; ${show}`), "5000kB 1");
+  const loose = await pooler.connect({ parameters: { client_encoding: "utf8" } });
+  await loose.query("SELECT 1");
+  assert.equal(loose.parameters.client_encoding, "UTF8");
   const wrong = await pooler.connect({ parameters: { work_mem: "lots" } });
   await assert.rejects(wrong.query("SELECT 1"), /invalid value for parameter "work_mem"/);
 });

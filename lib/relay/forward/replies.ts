@@ -169,6 +169,8 @@ function takeTag(server: Server, bytes: Uint8Array, start: number, end: number):
   if (!discards && !spells(bytes, start, end, "DEALLOCATE ALL")) return;
   server.statements.clear();
   server.client?.statements?.clear();
+  // Those of `connect_query` have gone too, and the next client expects them.
+  if (server.ownStatements.size > 0) server.closeNeeded = true;
   if (discards && server.mode === "transparent") noteDiscardAll(server);
   else if (discards && server.unreported.size > 0) forgetParameters(server);
 }

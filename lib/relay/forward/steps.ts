@@ -157,6 +157,7 @@ export function sendQueryWithSteps(
   const results = new Results(server, allSteps(client.statements, placed).some(changesNames));
   const mentioned = new Set<ByteString>();
   const batch = { lent: false, flags: server.ledger.open ? HIDDEN : SILENT };
+  let allGone = false;
   let rewritten = "";
   let copied = 0;
   let added = 0;
@@ -166,7 +167,8 @@ export function sendQueryWithSteps(
     const steps = allSteps(client.statements, group);
     const { before, after } = companions(client, server, steps);
     for (const step of steps) {
-      if (!names(step) || step.name === null || mentioned.has(step.name)) continue;
+      allGone ||= step.kind === "deallocate" && step.name === null;
+      if (allGone || !names(step) || step.name === null || mentioned.has(step.name)) continue;
       mentioned.add(step.name);
       const declaration = lendForQuery(client, server, step, batch);
       if (declaration === null) continue;
