@@ -109,7 +109,7 @@ const SETTINGS: Rule[] = [
     (name) => select("v", (state) => [[state.setting(nameOf(name))]]),
   ],
   [
-    /^SELECT (?:pg_catalog\.)?set_config\((\S+?), ?('.*'|\$\d), ?(true|false)\)$/,
+    /^SELECT (?:pg_catalog\.)?set_config\((\S+?), ?('[^']*'|\$\d), ?(true|false)\)(?: WHERE .*)?$/,
     (name, value, local) =>
       select("set_config", (state, values) => {
         state.set(nameOf(valueOf(name, values)), valueOf(value, values), local === "true");
