@@ -171,10 +171,7 @@ export class Session<In extends Message = Message> {
     yield ROUTINE;
     this.#check();
     const statements = compileAll(sql);
-    if (statements.length === 0) {
-      if (state.status === "I") state.commit();
-      yield message("I");
-    }
+    if (statements.length === 0) yield message("I");
     for (let i = 0; i < statements.length; i++) {
       const statement = statements[i];
       if (i > 0) yield ROUTINE;
@@ -183,11 +180,11 @@ export class Session<In extends Message = Message> {
       fail(statement, "analysis");
       fail(statement, "planning");
       state.portals.delete("");
-      const tag = yield* this.#run({ statement, values: [] }, 0, true);
-      if (i === statements.length - 1 && state.status === "I") state.commit();
-      yield tag;
+      yield yield* this.#run({ statement, values: [] }, 0, true);
     }
+    // A cancel can still strike what the pooler has put behind the last statement.
     this.#check();
+    if (state.status === "I") state.commit();
     return null;
   }
 
