@@ -39,7 +39,7 @@ export function attach(client: Client, server: Server): void {
   // A batch that was abandoned has left its number to the next.
   link.unnamedBatch = -1;
   link.portalScan = UNREAD;
-  link.namedPortals = null;
+  link.namedPortals = link.freshCopy = null;
   server.idleSinceMs = server.core.clock.nowMs;
 }
 

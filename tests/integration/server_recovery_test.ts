@@ -91,6 +91,18 @@ for (const pool_mode of ["transaction", "session", "transparent"]) {
   });
 }
 
+Deno.test("a batch that was abandoned does not cost the next client its unnamed statement", async () => {
+  await using pooler = await start({ default_pool_size: 1 });
+  const [next, leaver] = await pooler.connect(2);
+  next.send(msg.parse("", "SELECT 'mine'"), msg.sync());
+  await next.replies();
+  leaver.send(msg.parse("", "SELECT 'theirs'"), msg.flush());
+  await leaver.readUntil("1");
+  leaver.kill();
+  next.send(msg.bind(), msg.execute(), msg.sync());
+  assert.deepEqual((await next.replies()).slice(0, 2), ["BindComplete", "DataRow mine"]);
+});
+
 Deno.test("200 clients killed at once cost a pool of 20 no connection, row or lock", async () => {
   await using pooler = await start({
     default_pool_size: 20,
