@@ -53,6 +53,38 @@ Deno.test("a wait timeout fails the batch and nothing else", async () => {
   }
 });
 
+Deno.test("a Parse that came to nothing does not leave the former unnamed statement to be run", async () => {
+  await using pooler = await start({ client_connection_recovery: "recover" });
+  const [holder, client] = await pooler.connect(2);
+  const run = [msg.bind(), msg.execute(), msg.sync()];
+  const errors = async () =>
+    (await client.replies("Z", 2)).flatMap((line) => /^ERROR (\w+)/.exec(line)?.[1] ?? []);
+
+  await client.query("INSERT INTO t VALUES (1)", []);
+  await holder.query("BEGIN");
+  client.send(msg.parse("", "SELECT 1"), msg.sync(), run);
+  await pooler.until({ cl_waiting: 1 });
+  await client.cancel();
+  await holder.query("COMMIT");
+  const refused = await errors();
+
+  const pid = await client.value("SELECT pg_backend_pid()");
+  await client.query("INSERT INTO t VALUES (2)", []);
+  await using locker = await pooler.postgres.connect();
+  await locker.query("CREATE TABLE locked (i int)");
+  await locker.query("BEGIN; LOCK locked");
+  client.send(msg.parse("", "TABLE locked"), msg.sync(), run);
+  await pooler.postgres.until(
+    `SELECT count(*) FROM pg_locks WHERE pid = ${pid} AND NOT granted`,
+    1,
+  );
+  await pooler.postgres.query(`SELECT pg_terminate_backend(${pid})`);
+  const lost = await errors();
+
+  const rows = await holder.value("SELECT string_agg(i::text, ' ') FROM t");
+  assert.deepEqual([rows, refused, lost], ["1 2", ["57014", "26000"], ["57P01", "26000"]]);
+});
+
 Deno.test("a transaction that lost its server stays failed until it is ended", async () => {
   await using pooler = await start();
   const client = await pooler.connect();
