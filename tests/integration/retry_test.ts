@@ -65,6 +65,27 @@ for (const mode of ["transaction", "session"]) {
   });
 }
 
+Deno.test("a request is not run again once the next one has begun to be sent", async () => {
+  await using pooler = await start("transaction");
+  const client = await pooler.connect();
+  client.send(msg.parse("gone", "TABLE t"), msg.sync());
+  await client.replies();
+  await pooler.postgres.query("DROP TABLE t");
+  await pooler.console("RECONNECT");
+  client.send(
+    msg.query("SELECT flaky(2)"),
+    msg.bind("gone"),
+    msg.execute(),
+    msg.sync(),
+    msg.query("SELECT 1"),
+  );
+  const replies = await client.replies("Z", 2);
+  assert.deepEqual(replies.map((line) => line.slice(0, 11)), [
+    ...["RowDescript", "ERROR 40001", "ReadyForQue"],
+    ...["ERROR 42P01", "ReadyForQue"],
+  ]);
+});
+
 Deno.test("nothing is run again that may have committed, been seen, or be part of more", async () => {
   await using pooler = await start("transaction");
   const client = await pooler.connect();

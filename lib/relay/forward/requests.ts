@@ -8,7 +8,7 @@ import { ProtocolError, Reader } from "../../protocol/reader.ts";
 import { Request } from "../../session/ledger.ts";
 import { closeClient } from "../close.ts";
 import { acquire } from "../queue.ts";
-import { beginAttempt, recordRequest } from "../retry.ts";
+import { beginAttempt, endAttempt, recordRequest } from "../retry.ts";
 import { forgetSequences } from "../transparent/isolation.ts";
 import { deliverHeld } from "../transparent/notifications.ts";
 import { suspectFunctionCall } from "../transparent/suspicion.ts";
@@ -64,6 +64,8 @@ function take(
     }
     if (type !== Frontend.Flush) beginRequest(client, server);
   }
+  // Even a message that must wait may send the pooler's own, whose failure would swallow a second run.
+  if (link.attempt?.complete) endAttempt(server);
   if (!relay(client, server, type, bytes, start, stop, size)) return false;
   server.pool.stats.total.received += stop - start;
   link.torn = client.passing && stop - start < size;
