@@ -53,6 +53,8 @@ export class Link {
   openingBatch = -1;
   /** Whether a transaction block will be open if all that was sent succeeds. */
   leavesOpen = false;
+  /** That is only assumed, of a statement that could not be read. */
+  openIsGuess = false;
 
   /** When the oldest unanswered request was sent, and the transaction began; -1 for none. */
   queryStartMs = -1;

@@ -51,7 +51,10 @@ export function clientLeft(client: Client, server: Server, how: Departure): void
     return closeServer(server, "client disconnect while server was not ready");
   }
   if (!ledger.empty) pool.recovery.drains++;
-  const mayCancel = how === "vanished" || link.leavesOpen || ledger.open;
+  // After a goodbye, only work that is sure to be rolled back is cut short.
+  const doomed = (link.leavesOpen && !link.openIsGuess) ||
+    (ledger.open && ledger.batchesDone === ledger.batch);
+  const mayCancel = how === "vanished" || doomed;
   server.recovery = { mayCancel, nextCancelAtMs: 0, copyFailed: false };
   server.phase = replyPhase();
   server.moveTo("tested");

@@ -178,6 +178,25 @@ Deno.test("a request sent just before Terminate is run, as PostgreSQL would run 
   await waitFor("the row", async () => await holder.value("SELECT count(*) FROM t") === "1");
 });
 
+Deno.test("a request that could not be read is not cancelled after a goodbye", async () => {
+  await using pooler = await start({ pool_mode: "session", default_pool_size: 1 });
+  const slow = "INSERT INTO t SELECT 1 FROM pg_sleep(0.3)";
+  const requests = [
+    [msg.query(`${slow} -- ${"x".repeat(70_000)}`)],
+    [msg.parse("named", slow), msg.bind("named"), msg.execute(), msg.sync()],
+    [msg.query(slow), msg.parse("", "SELECT 1")],
+  ];
+  const counts = [];
+  for (const request of requests) {
+    const leaver = await pooler.connect();
+    await leaver.query("SELECT 1");
+    await leaver.write(...request, msg.terminate());
+    await using next = await pooler.connect();
+    counts.push(await next.value("SELECT count(*) FROM t"));
+  }
+  assert.deepEqual(counts, ["1", "2", "3"]);
+});
+
 Deno.test("a Query between an Execute and its Sync does the next client no harm", async () => {
   await using pooler = await start({ default_pool_size: 1 });
   const [odd, next] = await pooler.connect(2);

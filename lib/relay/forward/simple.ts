@@ -51,5 +51,7 @@ export function noteQuery(server: Server, scan: Scan): void {
 
 export function noteTransactionControl({ link, ledger }: Server, scan: Scan): void {
   if (scan.opens) link.openingBatch = ledger.batch;
-  if (scan.leaves !== "same") link.leavesOpen = scan.leaves === "open";
+  if (scan.leaves === "same") return;
+  link.leavesOpen = scan.leaves === "open";
+  link.openIsGuess = scan === UNREAD;
 }

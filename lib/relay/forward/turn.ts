@@ -22,7 +22,10 @@ export function takeReady(server: Server, status: number, hidden: boolean): bool
   const wasQuery = ledger.head === Request.Query;
   const shown = ledger.ready(status) && !hidden;
   if (wasQuery) forgetUnnamed(client, server);
-  if (ledger.empty && !ledger.open) link.leavesOpen = status !== Status.Idle;
+  if (ledger.empty && !ledger.open) {
+    link.leavesOpen = status !== Status.Idle;
+    link.openIsGuess = false;
+  }
   if (client === null || !shown) return false;
   link.erred = false;
   if (status !== Status.Idle && server.mode === "statement") {
