@@ -14,6 +14,8 @@ import { openReplicationServer, openServer } from "./server_login.ts";
 
 /** How many idle servers are looked at for one that already suits the client. */
 const LOOK_AHEAD = 8;
+/** After this long under test, a server is no reason not to open another. */
+const SLOW_TEST_MS = 500;
 
 /** A server for the client's next request, or null if the client has been stalled or refused. */
 export function acquire(client: Client): Server | null {
@@ -91,11 +93,20 @@ export function serve(pool: Pool): void {
     const server = idleServerFor(client, pool);
     if (server !== null) grant(client, server);
     // Those under test will soon be free, and there are enough of them.
-    else if (servers.tested.length >= waiting.length) return;
+    else if (soonFree(pool, waiting.length)) return;
     else if (servers.used.last !== null) checkServer(servers.used.last);
     else return void (mayOpen(pool, true) && openServer(pool));
   }
   if (pool.outage?.down && mayOpen(pool, false)) openServer(pool);
+}
+
+/** Whether that many servers are under a test or clean-up that has not yet proved slow. */
+function soonFree({ core, servers: { tested } }: Pool, wanted: number): boolean {
+  if (tested.length < wanted) return false;
+  for (let server = tested.last; server !== null; server = server.previous) {
+    if (core.clock.nowMs - server.requestAtMs < SLOW_TEST_MS && --wanted === 0) return true;
+  }
+  return false;
 }
 
 /** A replication client cannot use an ordinary server, so one may have to make way. */

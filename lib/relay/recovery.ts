@@ -57,6 +57,7 @@ export function clientLeft(client: Client, server: Server, how: Departure): void
   const mayCancel = how === "vanished" || doomed;
   server.recovery = { mayCancel, nextCancelAtMs: 0, copyFailed: false };
   server.phase = replyPhase();
+  server.requestAtMs = server.core.clock.nowMs;
   server.moveTo("tested");
   limitCleanUp(server, rollbackTimeoutMs, () => server.recovery, server.recovery);
   advance(server);

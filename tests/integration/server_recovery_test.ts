@@ -148,6 +148,16 @@ Deno.test("rollback_only keeps only a server that owes nothing, and drop keeps n
   assert.equal(await survives(pooler, STATES["with rows unread"]), false);
 });
 
+Deno.test("a slow clean-up keeps nobody waiting while the pool has room", async () => {
+  await using pooler = await start({ default_pool_size: 2, rollback_timeout: 0 });
+  await using gate = await closedGate(pooler.postgres);
+  const [leaver, next] = await pooler.connect(2);
+  await leaver.write(msg.query(gate.sql), msg.terminate());
+  await gate.reached();
+  await pooler.until({ sv_tested: 1 });
+  assert.equal(await next.value("SELECT 1"), "1");
+});
+
 Deno.test("a server is closed if a message was half sent, or the clean-up takes too long", async () => {
   await using pooler = await start({ default_pool_size: 1 });
   const half = async (client) => {
