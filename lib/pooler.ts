@@ -14,7 +14,7 @@ import { clientHungUp, serverHungUp } from "./relay/hang_up.ts";
 import { maintain } from "./relay/janitor.ts";
 import { Logins } from "./relay/login/logins.ts";
 import { failLogin } from "./relay/outage.ts";
-import { serve } from "./relay/queue.ts";
+import { byClaim, serve } from "./relay/queue.ts";
 import { applyConfig, forgetAddresses } from "./relay/reconfigure.ts";
 import { resumeNotifications } from "./relay/transparent/notifications.ts";
 
@@ -130,8 +130,12 @@ export class Pooler implements Events {
   }
 
   #servePools(): void {
-    const { unserved } = this.core;
-    for (let pool; (pool = unserved.pop()) !== undefined;) {
+    const { core } = this;
+    const { unserved } = core;
+    while (unserved.length > 0) {
+      if (core.contested) unserved.sort(byClaim);
+      core.contested = false;
+      const pool = unserved.pop()!;
       pool.scheduled = false;
       try {
         serve(pool);

@@ -45,6 +45,8 @@ export class Core {
   /** Work for the end of this turn: connections with a backlog to consume, and pools to serve. */
   readonly ready: Connection[] = [];
   readonly unserved: Pool[] = [];
+  /** Some of those pools compete for a shared limit, so their order matters. */
+  contested = false;
   readonly timers = new Timers();
   readonly queues = new ByteQueueStore();
   readonly statements = new StatementTable();

@@ -23,6 +23,8 @@ export class Database {
   clientCount = 0;
   /** Pools that would open a server but for this database's limit. */
   readonly starved = new Set<Pool>();
+  /** When its pools were last found to have no server to evict. */
+  searchedAtMs = -1;
   /** Null until its first pool is made. */
   stats: Stats | null = null;
   readonly #core: Core;

@@ -39,9 +39,16 @@ export function uncountServer(pool: Pool): void {
   pool.schedule();
   for (const owner of [pool.database, pool.user]) {
     owner.serverCount--;
-    for (const starved of owner.starved) starved.schedule();
-    owner.starved.clear();
+    wakeStarved(owner.starved);
   }
+}
+
+export function wakeStarved(starved: Set<Pool>): void {
+  for (const pool of starved) {
+    pool.schedule();
+    pool.core.contested = true;
+  }
+  starved.clear();
 }
 
 /** The database or user whose limit keeps this pool from opening a server, if any. */

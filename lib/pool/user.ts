@@ -13,6 +13,8 @@ export class User {
   clientCount = 0;
   /** Pools that would open a server but for this user's limit. */
   readonly starved = new Set<Pool>();
+  /** When its pools were last found to have no server to evict. */
+  searchedAtMs = -1;
   readonly #core: Core;
 
   constructor(core: Core, name: string) {

@@ -3,6 +3,7 @@ import type { Client } from "../pool/client.ts";
 import { evictable, serverLimitReached } from "../pool/limits.ts";
 import type { Pool } from "../pool/pool.ts";
 import type { Server } from "../pool/server.ts";
+import { outranks } from "../pool/wait_queue.ts";
 import type { Problem } from "../protocol/backend.ts";
 import { rehome } from "./admission.ts";
 import { closeServer, noteError, rejectClient } from "./close.ts";
@@ -82,6 +83,15 @@ export function grant(client: Client, server: Server): void {
   errand(server);
 }
 
+/** Orders pools so that the one whose next waiter has the best claim comes last. */
+export function byClaim(a: Pool, b: Pool): number {
+  const agingMs = a.core.settings.priority_aging;
+  const first = a.waiting.next(agingMs);
+  const second = b.waiting.next(agingMs);
+  if (first === null || second === null) return Number(first !== null) - Number(second !== null);
+  return Number(outranks(first, second, agingMs)) - Number(outranks(second, first, agingMs));
+}
+
 /** Does what can be done for a pool's waiters. */
 export function serve(pool: Pool): void {
   if (pool.removed || pool.paused) return;
@@ -130,8 +140,11 @@ export function mayOpen(pool: Pool, forWaiter: boolean): boolean {
   }
   for (let limit = serverLimitReached(pool); limit !== null; limit = serverLimitReached(pool)) {
     if (!forWaiter) return false;
-    const victim = evictable(limit.pools.values());
+    // One fruitless search serves all pools this turn, since a server that comes free clears `starved`.
+    const searched = limit.starved.size > 0 && limit.searchedAtMs === core.clock.nowMs;
+    const victim = searched ? null : evictable(limit.pools.values());
     if (victim === null) {
+      limit.searchedAtMs = core.clock.nowMs;
       limit.starved.add(pool);
       return false;
     }

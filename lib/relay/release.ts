@@ -1,5 +1,5 @@
 /** What becomes of a server that no client holds. */
-import { serverLimitReached } from "../pool/limits.ts";
+import { serverLimitReached, wakeStarved } from "../pool/limits.ts";
 import type { Pool } from "../pool/pool.ts";
 import type { Server } from "../pool/server.ts";
 import { outranks } from "../pool/wait_queue.ts";
@@ -70,11 +70,6 @@ function rest(server: Server, state: "idle" | "used"): void {
   // A pool that is held back by a limit shared with this one can now evict this server.
   if (pool.database.starved.size > 0) wakeStarved(pool.database.starved);
   if (pool.user.starved.size > 0) wakeStarved(pool.user.starved);
-}
-
-function wakeStarved(starved: Set<Pool>): void {
-  for (const pool of starved) pool.schedule();
-  starved.clear();
 }
 
 /** A pool that shares a full limit with this one, and whose next waiter comes before this one's. */

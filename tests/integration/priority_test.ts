@@ -54,6 +54,31 @@ Deno.test("higher priority goes first, equals in order, and a client can only lo
   ]);
 });
 
+Deno.test("a server that its own pool does not need goes to the best claim among the others", async () => {
+  await using pooler = await startPooler({
+    pool_mode: "transaction",
+    max_user_connections: 1,
+    priority_aging: 0,
+  }, {
+    databases: { urgent: "priority=5", middling: "priority=3", humble: "priority=1" },
+  });
+  const clients = {};
+  for (const database of ["middling", "urgent", "humble"]) {
+    clients[database] = await pooler.connect({ database });
+  }
+  const holder = await pooler.connect();
+  await holder.query("BEGIN");
+  const served = [];
+  const answers = [];
+  for (const [name, client] of Object.entries(clients)) {
+    answers.push(client.query("SELECT 1").then(() => served.push(name)));
+    await pooler.until({ cl_waiting: 1 }, name);
+  }
+  await holder.query("COMMIT");
+  await Promise.all(answers);
+  assert.deepEqual(served, ["urgent", "middling", "humble"]);
+});
+
 Deno.test("priority also decides between pools that share a limit", async () => {
   await using pooler = await startPooler({
     pool_mode: "transaction",
