@@ -7,6 +7,7 @@ import { resolvePolicy } from "../pool/policy.ts";
 import type { Pool } from "../pool/pool.ts";
 import { closeClient, removePool } from "./close.ts";
 import { sweep } from "./janitor.ts";
+import { leaveQueue } from "./queue.ts";
 
 /** The keys that decide what a server connection is. */
 const TARGET_KEYS = [
@@ -92,6 +93,12 @@ function updateDatabase(core: Core, database: Database, tlsChanged: boolean): vo
 function retire(pool: Pool, formerUser: string | undefined): void {
   if (formerUser !== undefined && formerUser !== pool.user.name) return;
   for (const client of pool.clients) client.misplaced = true;
+  // Those already queued ask again, and so move now.
+  for (const client of pool.waiting.since()) {
+    if (pool.core.loggingIn.has(client)) continue;
+    leaveQueue(client);
+    client.wake();
+  }
 }
 
 function updatePolicy(pool: Pool): void {

@@ -174,6 +174,22 @@ Deno.test("SHUTDOWN WAIT_FOR_CLIENTS serves clients until they leave", async () 
   assert.equal((await pooler.exited()).code, 0);
 });
 
+Deno.test("clients queued during a change of user= run as the new user", async () => {
+  await using pooler = await startPooler({ pool_mode: "session" }, {
+    postgres: "fresh",
+    databases: { db: "user=postgres" },
+  });
+  const role = `rotated_${pooler.port}`;
+  await pooler.postgres.query(`DROP ROLE IF EXISTS ${role}; CREATE ROLE ${role} LOGIN`);
+  const client = await pooler.connect();
+  await pooler.console("PAUSE db");
+  const answer = client.value("SELECT current_user");
+  await pooler.until({ cl_waiting: 1 });
+  await pooler.reload({}, { databases: { db: `user=${role}` } });
+  await pooler.console("RESUME db");
+  assert.equal(await answer, role);
+});
+
 Deno.test("reloading", async (t) => {
   const role = await (await sharedPostgres()).createRole();
   await using pooler = await startPooler({ pool_mode: "transaction" }, {
