@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { msg, startPooler } from "../support/mod.ts";
+import { closedGate, msg, startPooler } from "../support/mod.ts";
 
 // `flaky(n)` fails with 40001 until it has been called n times. The count survives a rollback.
 const SETUP = `CREATE TABLE t (i int); CREATE SEQUENCE calls;
@@ -84,6 +84,19 @@ Deno.test("a request is not run again once the next one has begun to be sent", a
     ...["RowDescript", "ERROR 40001", "ReadyForQue"],
     ...["ERROR 42P01", "ReadyForQue"],
   ]);
+});
+
+Deno.test("a notification that arrives during a failed attempt is not lost with it", async () => {
+  await using pooler = await start("session");
+  await using gate = await closedGate(pooler.postgres);
+  const client = await pooler.connect();
+  await client.query("LISTEN news");
+  client.send(msg.query(`SELECT flaky(2 + length(g::text)) FROM (${gate.sql}) AS s (g)`));
+  await gate.reached();
+  await pooler.postgres.query("NOTIFY news");
+  await gate.open();
+  const replies = await client.replies();
+  assert.equal(replies.filter((line) => line.startsWith("Notification")).length, 1, `${replies}`);
 });
 
 Deno.test("nothing is run again that may have committed, been seen, or be part of more", async () => {

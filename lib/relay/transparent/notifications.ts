@@ -36,7 +36,9 @@ export function relayNotification(server: Server, message: Uint8Array): void {
     const shared = client.session.channels?.has(channel) && !link.joining?.has(channel);
     if (shared || link.handoverMark === "") return;
   }
-  emit(server, message, 0, message.length);
+  // Replies that are held for a retry may be thrown away, and this would not come again.
+  if (link.attempt === null) emit(server, message, 0, message.length);
+  else client.send(message);
 }
 
 function fanOut({ markChannel, handovers, listeners }: Subscriptions, borrowed: Uint8Array): void {
