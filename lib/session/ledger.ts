@@ -36,6 +36,8 @@ export const HIDDEN = 0x10;
 /** The pooler's own request in a batch of its own: not even an error is relayed. */
 export const SILENT = 0x30;
 const KIND = 0x0f;
+/** More than the kernel's buffers hold. Only messages that a server ignores can pile up so far. */
+const MOST_REQUESTS = 1 << 22;
 
 /** What must happen when a request is answered. It ties each change to the reply that confirms it. */
 export interface Note {
@@ -250,6 +252,7 @@ export class Ledger {
   }
 
   #grow(): void {
+    if (this.#length >= MOST_REQUESTS) throw new ProtocolError("too many unanswered messages");
     const kinds = new Uint8Array(2 * this.#length);
     const notes = new Array<Note | null>(kinds.length).fill(null);
     for (let i = 0; i < this.#length; i++) {
