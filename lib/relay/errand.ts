@@ -8,6 +8,7 @@ import { readServerError, type ServerError } from "../protocol/server_error.ts";
 import { type ByteString, concatBytes } from "../util/bytes.ts";
 import { REPLY_BYTES } from "./bounds.ts";
 import { closeServer } from "./close.ts";
+import { failLogin } from "./outage.ts";
 import { noteParameter } from "./parameters.ts";
 import { relayNotification } from "./transparent/notifications.ts";
 
@@ -50,7 +51,11 @@ function takeAsynchronous(server: Server, type: number, body: Reader, whole: Uin
 }
 
 export function closeOnFatal(server: Server, error: ServerError): void {
-  closeServer(server, `server conn crashed? (${error.message})`, error);
+  (server.loggedIn ? closeServer : failLogin)(
+    server,
+    `server conn crashed? (${error.message})`,
+    error,
+  );
 }
 
 /** The phase of a server that has nothing to do. Whatever it says unasked spoils it. */

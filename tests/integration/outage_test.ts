@@ -1,6 +1,13 @@
 import assert from "node:assert/strict";
 import { sharedPostgres, startPooler, startPostgres, startProxy, waitFor } from "../support/mod.ts";
 
+Deno.test("a server that dies in connect_query counts as a failed login", async () => {
+  await using pooler = await startPooler({}, {
+    databases: { db: "connect_query='SELECT pg_terminate_backend(pg_backend_pid())'" },
+  });
+  await assert.rejects(pooler.connect(), { code: "57P01" });
+});
+
 Deno.test("a PostgreSQL restart under load costs only the requests in flight", async () => {
   await using postgres = await startPostgres();
   await postgres.query("CREATE TABLE t (id int PRIMARY KEY)");
