@@ -32,7 +32,7 @@ export interface Greeting {
 
 /** A run of failed attempts to open a server. */
 export interface Outage {
-  readonly sinceMs: number;
+  sinceMs: number;
   failures: number;
   failedAtMs: number;
   problem: Problem;

@@ -47,7 +47,13 @@ export function copyFail(reason: ByteString): Uint8Array {
   return message(Frontend.CopyFail, cString(reason));
 }
 
-/** One statement with text parameters, through the unnamed statement and portal, and a Sync. */
+/** One statement with text parameters, through the unnamed statement, which is not left behind. */
 export function boundQuery(sql: ByteString, values: ByteString[]): Uint8Array {
-  return concatBytes([parse("", sql), bind("", "", values), execute(""), SYNC]);
+  return concatBytes([
+    parse("", sql),
+    bind("", "", values),
+    execute(""),
+    close(Target.Statement, ""),
+    SYNC,
+  ]);
 }

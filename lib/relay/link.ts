@@ -33,6 +33,7 @@ export function attach(client: Client, server: Server): void {
   link.used =
     link.erred =
     link.leavesOpen =
+    link.openIsGuess =
     link.meaningInDoubt =
       false;
   link.queryStartMs = link.transactionStartMs = -1;

@@ -86,7 +86,11 @@ export function loginSucceeded(pool: Pool): void {
 /** Applies `server_down_timeout`, and keeps a dead database probed. */
 export function watchOutage(pool: Pool, outage: Outage): void {
   const { downTimeoutMs } = pool.policy;
-  if (downTimeoutMs > 0 && pool.core.clock.nowMs - outage.sinceMs >= downTimeoutMs) {
+  // While other servers live the database is not down, only full perhaps.
+  if (hasServer(pool)) {
+    outage.sinceMs = pool.core.clock.nowMs;
+    outage.failures = Math.min(outage.failures, 1);
+  } else if (downTimeoutMs > 0 && pool.core.clock.nowMs - outage.sinceMs >= downTimeoutMs) {
     declareDown(pool, outage);
   }
   if (outage.down) pool.schedule();

@@ -41,7 +41,8 @@ export function clientLeft(client: Client, server: Server, how: Departure): void
   if (how === "dismissed") return closeServer(server, "unclean server");
   // Whoever started the pooler's own query releases the server when it ends.
   if (!relaying) {
-    return limitCleanUp(server, client.policy.rollbackTimeoutMs, () => server.phase, server.phase);
+    server.moveTo("tested");
+    return limitCleanUp(server, client.policy.rollbackTimeoutMs);
   }
 
   const { recovery: allowed, rollbackTimeoutMs } = client.policy;
@@ -59,20 +60,18 @@ export function clientLeft(client: Client, server: Server, how: Departure): void
   server.phase = replyPhase();
   server.requestAtMs = server.core.clock.nowMs;
   server.moveTo("tested");
-  limitCleanUp(server, rollbackTimeoutMs, () => server.recovery, server.recovery);
+  limitCleanUp(server, rollbackTimeoutMs);
   advance(server);
 }
 
-/** Closes the server if `current()` is still `stage` after the time allowed. */
-function limitCleanUp(
-  server: Server,
-  timeoutMs: number,
-  current: () => unknown,
-  stage: unknown,
-): void {
+/** Closes the server if it has not been put back into use, reset query and all, in the time allowed. */
+function limitCleanUp(server: Server, timeoutMs: number): void {
   if (timeoutMs === 0) return;
-  server.core.timers.add(server.core.clock.nowMs + timeoutMs, () => {
-    if (current() === stage) closeServer(server, "rollback_timeout");
+  const { clock, timers } = server.core;
+  const startMs = server.idleSinceMs = clock.nowMs;
+  timers.add(startMs + timeoutMs, () => {
+    const unfinished = server.state === "tested" || server.state === "being_canceled";
+    if (unfinished && server.idleSinceMs === startMs) closeServer(server, "rollback_timeout");
   });
 }
 

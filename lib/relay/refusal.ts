@@ -43,7 +43,7 @@ export class Refusal implements Phase<Client>, RequestTaker {
   #opened = false;
   #parsed: Scan | null = null;
   /** The portal that may be executed, which holds a COMMIT or ROLLBACK. */
-  #exitPortal: string | null = null;
+  #exitPortal: { name: string; exits: Scan["exits"] } | null = null;
   #moreFollows = false;
 
   constructor(
@@ -110,29 +110,31 @@ export class Refusal implements Phase<Client>, RequestTaker {
 
   #answer(client: Client, type: number, whole: Uint8Array | null): void {
     const body = whole === null ? null : new Reader(whole, HEADER_BYTES, whole.length);
-    const exits = this.#scanOf(client, type, whole)?.exits === true;
+    const exits = this.#scanOf(client, type, whole)?.exits ?? false;
     if (dropsUnnamed(type, whole)) client.unnamed = null;
     switch (type) {
       case Frontend.Sync:
         return this.#ready(client);
       case Frontend.Query:
       case Frontend.FunctionCall:
-        if (exits) this.#exit(client, /^\s*(rollback|abort)/i.test(body!.string()));
+        if (exits) this.#exit(client, exits);
         else this.#fail(client);
         return this.#ready(client);
       case Frontend.Parse:
         return exits ? this.#prepare(client, whole!, body!) : this.#fail(client);
       case Frontend.Bind:
         if (!exits) return this.#fail(client);
-        this.#exitPortal = body!.string();
+        this.#exitPortal = { name: body!.string(), exits };
         return client.send(backend.BIND_COMPLETE);
       case Frontend.Describe:
         return body === null
           ? this.#fail(client)
           : this.#describe(client, body.byte(), body.string());
       case Frontend.Execute:
-        if (body?.string() !== this.#exitPortal) return this.#fail(client);
-        this.#exit(client, false);
+        if (this.#exitPortal === null || body?.string() !== this.#exitPortal.name) {
+          return this.#fail(client);
+        }
+        this.#exit(client, this.#exitPortal.exits);
         if (this.#stage === "listening") client.phase = requestPhase();
         return;
       case Frontend.Close:
@@ -165,13 +167,13 @@ export class Refusal implements Phase<Client>, RequestTaker {
         : client.statements?.get(name)?.statement.scan;
       if (!scan?.exits) return this.#fail(client);
       client.send(message(Backend.ParameterDescription, int16(0)));
-    } else if (name !== this.#exitPortal) return this.#fail(client);
+    } else if (name !== this.#exitPortal?.name) return this.#fail(client);
     client.send(backend.NO_DATA);
   }
 
   /** A client that believes its transaction to be sound gets an error for COMMIT, not just a tag. */
-  #exit(client: Client, surelyRollback: boolean): void {
-    if (this.#untold !== null && !surelyRollback) this.#fail(client);
+  #exit(client: Client, how: Scan["exits"]): void {
+    if (this.#untold !== null && how === "commit") this.#fail(client);
     else client.send(backend.commandComplete("ROLLBACK"));
     this.#aborted = false;
   }

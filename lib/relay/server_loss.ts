@@ -29,7 +29,9 @@ export function serverLost(client: Client, server: Server, problem: Problem): vo
     if (link.owesReady) client.send(READY_IDLE);
     return client.wake();
   }
-  if (untouched || !client.policy.recoversClients) {
+  // Unable to tell whether a transaction was begun, the pooler could neither fail it nor forget it.
+  const unsure = link.openIsGuess && ledger.status === Status.Idle;
+  if (untouched || unsure || !client.policy.recoversClients) {
     return rejectClient(client, problem, "server_lost");
   }
   detach(server);

@@ -60,7 +60,7 @@ export interface Scan {
   /** Whether a transaction block is open once it has run without error. */
   readonly leaves: "same" | "open" | "closed";
   /** It is one COMMIT or ROLLBACK, which a failed transaction still accepts. */
-  readonly exits: boolean;
+  readonly exits: "commit" | "rollback" | false;
   /** It is one statement that cannot commit anything before it ends. */
   readonly repeatable: boolean;
   readonly effects: Effects | null;

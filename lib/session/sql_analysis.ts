@@ -22,6 +22,8 @@ export const REPEATABLE_VERBS = [
   "values",
   "table",
 ];
+/** Of any further calls in one query, the worst is assumed. */
+const CALLS_READ = 1000;
 const SESSION_LOCK = /^pg_(try_)?advisory_lock(_shared)?$/;
 const SESSION_UNLOCK = /^pg_advisory_unlock/;
 const BEFORE_TEMP = new Set(["create", "into", "local", "global", "replace"]);
@@ -46,6 +48,7 @@ class Analysis {
   readonly #effects = new Effects();
   /** Steps found in the statement being read, whose place is not known until it ends. */
   #steps: Step[] = [];
+  #calls = 0;
   #opens = false;
   #leaves: Scan["leaves"] = "same";
 
@@ -76,7 +79,8 @@ class Analysis {
     return {
       opens: this.#opens,
       leaves: this.#leaves,
-      exits: count === 1 && this.#leaves === "closed",
+      exits: count === 1 && this.#leaves === "closed" &&
+        (verb === "rollback" || verb === "abort" ? "rollback" : "commit"),
       repeatable: count === 1 && none && REPEATABLE_VERBS.includes(verb),
       effects: none ? null : effects,
     };
@@ -90,10 +94,12 @@ class Analysis {
   #token(token: Token, before: Token | null): void {
     if (!isName(token)) return;
     const { text } = token;
-    if (text === "set_config") this.#setConfig(callArguments(this.#sql, this.#dialect, token.end));
+    if (text === "set_config") this.#setConfig(this.#call(token));
     else if (text === "currval" || text === "lastval" || text === "setval") {
-      const call = callArguments(this.#sql, this.#dialect, token.end);
-      this.#steps.push({ kind: "sequence", proof: sequenceProof(text, call, this.#sql) });
+      this.#steps.push({
+        kind: "sequence",
+        proof: sequenceProof(text, this.#call(token), this.#sql),
+      });
     } else if (text === "temp" || text === "temporary") {
       if (BEFORE_TEMP.has(before?.text ?? "")) this.#suspect(Suspect.Pins, "a temporary object");
     } else if (!text.startsWith("pg_")) return;
@@ -104,6 +110,10 @@ class Analysis {
     else if (text === "pg_settings" && (before?.text === "update" || isMark(before, "."))) {
       this.#suspect(Suspect.Settings | Suspect.Meaning);
     }
+  }
+
+  #call(name: Token): Token[][] | null {
+    return ++this.#calls > CALLS_READ ? null : callArguments(this.#sql, this.#dialect, name.end);
   }
 
   #setConfig(call: Token[][] | null): void {

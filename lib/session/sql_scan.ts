@@ -10,7 +10,8 @@ import type { Dialect } from "./sql_lexer.ts";
 
 const REPEATABLE: Scan = { ...PLAIN, repeatable: true };
 const BEGIN: Scan = { ...PLAIN, opens: true, leaves: "open" };
-const END: Scan = { ...PLAIN, leaves: "closed", exits: true };
+const COMMIT: Scan = { ...PLAIN, leaves: "closed", exits: "commit" };
+const ROLLBACK: Scan = { ...COMMIT, exits: "rollback" };
 
 const TELLING = [
   "set_config",
@@ -68,9 +69,9 @@ function byVerb(bytes: Uint8Array, start: number, end: number, alone: boolean): 
     if (isWord(bytes, start, end, REPEATABLE_VERBS[i])) return REPEATABLE;
   }
   if (isWord(bytes, start, end, "begin")) return BEGIN;
-  const exits = isWord(bytes, start, end, "commit") || isWord(bytes, start, end, "end") ||
-    isWord(bytes, start, end, "rollback");
-  return exits && alone ? END : null;
+  if (!alone) return null;
+  if (isWord(bytes, start, end, "commit") || isWord(bytes, start, end, "end")) return COMMIT;
+  return isWord(bytes, start, end, "rollback") ? ROLLBACK : null;
 }
 
 /** Many frameworks label every query with a comment in front. A nested one is left to the lexer. */

@@ -24,9 +24,10 @@ async function killServer(pooler, pid) {
 }
 
 Deno.test("a wait timeout fails the batch and nothing else", async () => {
-  await using pooler = await start({ query_wait_timeout: "50ms" });
+  await using pooler = await start();
   const [holder, simple, extended, pipelined] = await pooler.connect(4);
   await holder.query("BEGIN");
+  await pooler.reload({ query_wait_timeout: "50ms" });
   simple.send(msg.query(INSERT));
   extended.send(batch(INSERT).slice(0, 3), batch(INSERT));
   pipelined.send(msg.query("BEGIN"), msg.query(INSERT), batch(INSERT));
@@ -106,6 +107,10 @@ Deno.test("a transaction that lost its server stays failed until it is ended", a
       "ReadyForQuery I",
     ],
   ]);
+
+  await client.query(`BEGIN; ${INSERT}`);
+  await killServer(pooler, await client.value("SELECT pg_backend_pid()"));
+  await client.query("ROLLBACK", []);
 
   await client.query(`BEGIN; ${INSERT}`);
   await killServer(pooler, await client.value("SELECT pg_backend_pid()"));

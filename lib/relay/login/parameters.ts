@@ -6,6 +6,8 @@ import { rejectClient } from "../close.ts";
 import { type Parameter, readOptions, type StartupPacket } from "./startup_packet.ts";
 
 const PRIORITY = "pgsluice.priority";
+/** As low as the `priority` setting goes. The wait queue has a line for each level in use. */
+const LOWEST_PRIORITY = -1000;
 /** No settings, but parts of a startup packet: sent on to a server, they would pick another user. */
 const RESERVED = /^(user|database|replication|options|_pq_\..*)$/s;
 const BAD_SWITCH =
@@ -28,7 +30,7 @@ export function acceptParameters(client: Client, packet: StartupPacket, mode: Po
     if (RESERVED.test(name)) return refuse("unsupported startup parameter", written);
     if (name === PRIORITY) {
       if (!/^[-+]?\d{1,9}$/.test(value)) return refuse(`${PRIORITY} must be an integer`, value);
-      client.priorityLimit = Number(value);
+      client.priorityLimit = Math.max(Number(value), LOWEST_PRIORITY);
     } else if (tracked.has(name) || mode === "transparent") startup.set(name, value);
     else if (!ignored.includes(name) && !(inOptions && ignored.includes("options"))) {
       return refuse(`unsupported startup parameter${inOptions ? " in options" : ""}`, written);
