@@ -122,7 +122,9 @@ export class SimulatedClient implements Peer<number> {
     // Statement mode follows PgBouncer here, and the shadow cannot: the talk ends.
     const revived = this.referee.excuses.has(UNPARSED_NAMES) && shadow.missedName !== null &&
       this.#parsedNames.has(shadow.missedName);
-    if (fault !== null && revived) return void this.#leave("gives up");
+    // Nor does the pooler count the values bound to a COMMIT, when it stands in for a server.
+    const uncounted = shadow.orphaned && type === "2" && fault?.includes("number of parameters");
+    if (fault !== null && (revived || uncounted)) return void this.#leave("gives up");
     if (fault !== null) return this.#fail("replies", fault);
     // Nothing showed the pooler that more of the transaction was on its way.
     if (refused && body === "I" && deliveredBytes <= shadow.session.reading!.endsAt) this.excuse();
