@@ -57,9 +57,9 @@ export function rejectClient(client: Client, cause: string | Problem, countedAs?
   noteError(client, problem, countedAs);
   // In the middle of a streamed message the error would be read as part of that.
   const { server } = client;
-  if (server === null || server.remaining === 0 || !server.passing) {
-    client.send(errorResponse("FATAL", problem));
-  }
+  const streaming = server !== null && server.remaining > 0 && server.passing &&
+    server.link.attempt === null;
+  if (!streaming) client.send(errorResponse("FATAL", problem));
   closeClient(client, null);
 }
 

@@ -25,6 +25,8 @@ export function relayQuery(
   const effects = server.mode === "session" ? null : scan.effects;
   if (effects !== null && !mayRunSteps(client, server, effects)) return false;
 
+  // Read first: closing garbage opens a batch too, but one that the client will never end with Sync.
+  const midBatch = ledger.open;
   closeGarbage(server);
   if (server.core.settings.capture_statements) {
     server.capture.sql(bytes, text, Math.max(text, stop - 1));
@@ -33,7 +35,7 @@ export function relayQuery(
   if (effects !== null) noteEffects(client, server, effects, null);
   else if (!readable) suspectEverything(server);
   if (effects !== null && effects.steps.length > 0) {
-    sendQueryWithSteps(client, server, scan, bytes, start, stop);
+    sendQueryWithSteps(client, server, scan, bytes, start, stop, midBatch);
   } else {
     noteQuery(server, scan);
     server.send(bytes, start, stop);

@@ -148,6 +148,7 @@ export function sendQueryWithSteps(
   bytes: Uint8Array,
   start: number,
   stop: number,
+  midBatch: boolean,
 ): void {
   const sql = byteString(bytes, start + HEADER_BYTES, stop - 1);
   if (bytes[stop - 1] !== 0 || sql.includes("\0")) {
@@ -156,7 +157,7 @@ export function sendQueryWithSteps(
   const placed = scan.effects!.steps;
   const results = new Results(server, allSteps(client.statements, placed).some(changesNames));
   const mentioned = new Set<ByteString>();
-  const batch = { lent: false, flags: server.ledger.open ? HIDDEN : SILENT };
+  const batch = { lent: false, flags: midBatch ? HIDDEN : SILENT };
   let allGone = false;
   let rewritten = "";
   let copied = 0;

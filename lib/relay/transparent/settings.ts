@@ -1,7 +1,7 @@
 /** Reading a session's settings from a server, and giving them to another. */
 import type { Pool } from "../../pool/pool.ts";
 import type { Server } from "../../pool/server.ts";
-import type { Row } from "../../protocol/reader.ts";
+import { ProtocolError, type Row } from "../../protocol/reader.ts";
 import { ParameterSet } from "../../session/parameters.ts";
 import { analyse } from "../../session/sql_analysis.ts";
 import { literal, READ_COMMITTED, setStatement } from "../../session/sql_text.ts";
@@ -115,6 +115,7 @@ export class SettingsProbe {
     const labelled = (label: string) =>
       rows.filter((row) => row.length > 1 && row[0] === label)
         .map(([, name, value]) => [unhex(name!), value === null ? null : unhex(value)] as const);
+    if (rows.length < IDENTITY.length) throw new ProtocolError("incomplete answer from server");
     const values = new Map(this.#listed ? [] : this.#before.values);
     const listed = labelled("set");
     const defined = new Set([...listed, ...labelled("defined")].map(([name]) => name));
