@@ -127,7 +127,7 @@ Deno.test("encryption and newer protocols are declined as PostgreSQL declines th
   assert.equal(first.type, "v");
   assert.deepEqual(
     first.body,
-    Buffer.concat([msg.int32(0x30000), msg.int32(1), msg.cstring("_pq_.x")]),
+    Buffer.concat([msg.int32(0x30002), msg.int32(1), msg.cstring("_pq_.x")]),
   );
   assert.equal(await client.value("SELECT 1"), "1");
 

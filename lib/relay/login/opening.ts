@@ -13,6 +13,8 @@ import { readStartupPacket, type StartupPacket } from "./startup_packet.ts";
 export const MAX_LOGIN_PACKET_BYTES = 10_000;
 
 const MIN_PACKET_BYTES = 8;
+/** All that 3.2 adds is that a cancel key may be longer. Ours stays as peers expect it. */
+const NEWEST_MINOR = 2;
 const TLS_HANDSHAKE_RECORD = 0x16;
 const YES = fromByteString("S");
 const NO = fromByteString("N");
@@ -126,9 +128,10 @@ export class Opening implements Phase<Client> {
     }
     const packet = readStartupPacket(body);
     const { extensions } = packet;
-    if (minor > 0 || extensions.length > 0) {
+    if (minor > NEWEST_MINOR || extensions.length > 0) {
+      const spoken = Startup.Version3 + Math.min(minor, NEWEST_MINOR);
       const refused = int32(extensions.length) + extensions.map(cString).join("");
-      client.send(message(Backend.NegotiateProtocolVersion, int32(Startup.Version3) + refused));
+      client.send(message(Backend.NegotiateProtocolVersion, int32(spoken) + refused));
     }
     this.#started(packet);
   }
