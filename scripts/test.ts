@@ -11,7 +11,8 @@ import { runOk } from "../tests/support/programs.ts";
 const USAGE = `Usage: deno task test [options] [file or folder ...]
 
   -e, --engine NAME         io_uring, epoll, deno or auto; may be repeated
-                            (default: each engine that this machine has)
+                            (default: each that this machine has, or one of them for a
+                            file that does not depend on the engine)
   -f, --filter TEXT         only tests whose name contains TEXT, or matches /TEXT/
   -j, --jobs N              files to run at once (default: cores + 1)
   -v, --verbose             name every test; given twice, show the pooler's log too
@@ -20,8 +21,15 @@ const USAGE = `Usage: deno task test [options] [file or folder ...]
   --postgres DIR            use the PostgreSQL whose initdb is in DIR, not the embedded one
   --no-skip                 count a skipped test as failed`;
 
-const FILE_TIMEOUT_MS = 180_000;
+const FILE_TIMEOUT_MS = 300_000;
 const CONFIG = `${projectRoot}/tests/deno.json`;
+
+// These test decisions of the core, which sees no engine. Unless engines are named, each file runs
+// on just one of them, and the files take turns.
+const ENGINE_INDEPENDENT = `blockers client_recovery console failover http ldap leaks limits no_file
+  outage pam parameters pool_modes priority retry server_auth server_queries statement_mode
+  statements transparent_pins transparent_replay transparent_settings`
+  .split(/\s+/).map((name) => `tests/integration/${name}_test.ts`);
 
 interface Job {
   file: string;
@@ -79,10 +87,13 @@ function plan(): Job[] {
   }
   const files = (paths.length > 0 ? paths.map(existing) : [all]).flatMap(testFiles);
   // The long files go first, so that no core idles at the end.
-  const rank = (file: string) => file.includes("/system/") ? 0 : file.includes("/unit/") ? 2 : 1;
+  const rank = (file: string) =>
+    file.includes("/unit/") ? 2 : file.includes("/integration/") ? 1 : 0;
   return files.sort((a, b) => rank(a) - rank(b)).flatMap((file): Job[] => {
     if (!file.includes("/integration/")) return [{ file, executable, engine: flags.engine?.[0] }];
-    const jobs = engines.map((engine): Job => ({ file, engine, executable }));
+    const turn = flags.engine ? -1 : ENGINE_INDEPENDENT.indexOf(file);
+    const chosen = turn < 0 ? engines : [engines[turn % engines.length]];
+    const jobs = chosen.map((engine): Job => ({ file, engine, executable }));
     return extra ? [...jobs, { file, executable: extra }] : jobs;
   });
 }

@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { chmodSync, writeFileSync } from "node:fs";
+import process from "node:process";
 import { isRoot, testWith, waitFor } from "../../support/mod.ts";
 import {
   apply,
@@ -50,10 +51,17 @@ onBothPaths("a bad file is named, with the cause", (path) => {
   }
 });
 
-testWith({ "an ordinary user": !isRoot }, "an unreadable key is named", () => {
+Deno.test("an unreadable key is named", () => {
   const file = certificates.write(own.key);
   chmodSync(file, 0);
-  assert.match(faultOf("portable", { client_tls_key_file: file }), /": Permission denied$/);
+  // Root may read anything.
+  if (isRoot) process.seteuid(65534);
+  try {
+    const fault = faultOf("portable", { client_tls_key_file: file });
+    assert.ok(fault.includes(`${file}": Permission denied`), fault);
+  } finally {
+    if (isRoot) process.seteuid(0);
+  }
 });
 
 onBothPaths("all faults are reported together", (path) => {
