@@ -1,7 +1,14 @@
 // Runs bank transfers through each engine while real things break, then audits the books.
-import { fileURLToPath } from "node:url";
 import { parseArgs } from "node:util";
-import { availableEngines, ENGINES, findProgram, isRoot } from "../tests/support/mod.ts";
+import {
+  availableEngines,
+  ENGINES,
+  findProgram,
+  isRoot,
+  projectRoot,
+  runOk,
+} from "../tests/support/mod.ts";
+import { postgresBin } from "../tests/support/postgres_install.ts";
 
 const USAGE = `Usage: deno task soak [options]
 
@@ -47,8 +54,10 @@ for (const name of ["unshare", "nsenter", "ip"]) {
   if (!findProgram(name)) refuse(`${name} is missing`);
 }
 
-// Each run has a network of its own, which goes when its processes do.
-const run = fileURLToPath(new URL("soak/run.ts", import.meta.url));
+// Each run has a network of its own, with no way out, so everything is fetched first.
+const run = `${projectRoot}/scripts/soak/run.ts`;
+await runOk(Deno.execPath(), ["cache", `${projectRoot}/main.ts`, run]);
+await postgresBin();
 const statuses = await Promise.all(
   engines.map((engine) =>
     new Deno.Command(findProgram("unshare")!, {

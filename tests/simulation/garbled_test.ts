@@ -61,7 +61,7 @@ function damage(dice: Dice, text: string): string {
   return text.slice(0, start) + damaged + text.slice(end);
 }
 
-export function runGarbled(seed: number, print: ((line: string) => void) | null = null) {
+function runGarbled(seed: number, print: ((line: string) => void) | null = null) {
   const world = new GarbledWorld(seed, print);
   const simulation = new Simulation(world);
   const { network, postgres } = simulation;
