@@ -2,6 +2,7 @@ import { Keyring } from "../auth/keyring.ts";
 import type { Config, Settings } from "../config/config.ts";
 import { DnsCache } from "../dns/dns_cache.ts";
 import type { Clock, Ports } from "../ports.ts";
+import { Frame } from "../protocol/frame.ts";
 import { ALWAYS_TRACKED } from "../session/parameters.ts";
 import { StatementTable } from "../session/statement.ts";
 import { ByteQueueStore } from "../util/byte_queue.ts";
@@ -47,6 +48,8 @@ export class Core {
   readonly unserved: Pool[] = [];
   /** Some of those pools compete for a shared limit, so their order matters. */
   contested = false;
+  /** The client's message that is being taken. */
+  readonly frame = new Frame();
   readonly timers = new Timers();
   readonly queues = new ByteQueueStore();
   readonly statements = new StatementTable();

@@ -71,4 +71,16 @@ export class Link {
   handoverPayload: ByteString = "";
   /** The channels being handed over, which this server delivers until the mark. */
   joining: Set<ByteString> | null = null;
+
+  /** Starts another client's turn. */
+  begin(followsStatements: boolean): void {
+    this.followsStatements = followsStatements;
+    this.used = this.erred = this.meaningInDoubt = false;
+    this.leavesOpen = this.openIsGuess = false;
+    this.queryStartMs = this.transactionStartMs = -1;
+    // A batch that was abandoned has left its number to the next.
+    this.unnamedBatch = -1;
+    this.portalScan = UNREAD;
+    this.namedPortals = this.freshCopy = null;
+  }
 }

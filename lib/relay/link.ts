@@ -1,8 +1,9 @@
 /** Pairing a client with a server, and parting them. */
+import type { PoolMode } from "../config/config.ts";
 import type { Client } from "../pool/client.ts";
+import type { Pool } from "../pool/pool.ts";
 import type { Server } from "../pool/server.ts";
 import { parameterStatus } from "../protocol/backend.ts";
-import { UNREAD } from "../session/effects.ts";
 import { SessionState } from "../session/session_state.ts";
 import { closeServer } from "./close.ts";
 import { restingPhase } from "./errand.ts";
@@ -23,25 +24,17 @@ export function attach(client: Client, server: Server): void {
   if (pool.policy.mode === "transparent" && client.replication === "none") {
     client.session ??= new SessionState(client.parameters);
   }
-  server.mode = client.replication !== "none"
-    ? "session"
-    : client.session !== null
-    ? "transparent"
-    : pool.policy.mode;
-  link.followsStatements = server.mode === "transparent" ||
-    (server.mode !== "session" && server.core.settings.max_prepared_statements > 0);
-  link.used =
-    link.erred =
-    link.leavesOpen =
-    link.openIsGuess =
-    link.meaningInDoubt =
-      false;
-  link.queryStartMs = link.transactionStartMs = -1;
-  // A batch that was abandoned has left its number to the next.
-  link.unnamedBatch = -1;
-  link.portalScan = UNREAD;
-  link.namedPortals = link.freshCopy = null;
+  server.mode = modeOf(client, pool);
+  link.begin(
+    server.mode === "transparent" ||
+      (server.mode !== "session" && server.core.settings.max_prepared_statements > 0),
+  );
   server.idleSinceMs = server.core.clock.nowMs;
+}
+
+function modeOf(client: Client, pool: Pool): PoolMode {
+  if (client.replication !== "none") return "session";
+  return client.session === null ? pool.policy.mode : "transparent";
 }
 
 /**
@@ -51,14 +44,7 @@ export function attach(client: Client, server: Server): void {
 export function assign(client: Client, server: Server, waitedMs = 0): boolean {
   attach(client, server);
   const transparent = server.mode === "transparent";
-  if ((server.transparent ??= transparent) !== transparent) {
-    // The two kinds of client cannot undo each other's settings. This one will take another server.
-    client.stall();
-    detach(server);
-    closeServer(server, "pool mode changed");
-    client.core.timers.add(0, () => client.wake());
-    return false;
-  }
+  if ((server.transparent ??= transparent) !== transparent) return replace(client, server);
   const { stats, traffic } = server.pool;
   traffic.assignments++;
   traffic.waitMs += waitedMs;
@@ -79,12 +65,27 @@ export function assign(client: Client, server: Server, waitedMs = 0): boolean {
     server.lastClientId = client.id;
     client.lastServerId = server.id;
   }
-  if (server.parameters !== null && server.parameters.equals(client.parameters)) return true;
-  if (applyParameters(server, client.parameters, transparent, () => parametersApplied(server))) {
-    return true;
-  }
+  return server.parameters?.equals(client.parameters) || setUp(client, server, transparent);
+}
+
+/** The two kinds of client cannot undo each other's settings, so this one must take another server. */
+function replace(client: Client, server: Server): false {
   client.stall();
+  detach(server);
+  closeServer(server, "pool mode changed");
+  client.core.timers.add(0, () => client.wake());
   return false;
+}
+
+function setUp(client: Client, server: Server, transparent: boolean): boolean {
+  const ready = applyParameters(
+    server,
+    client.parameters,
+    transparent,
+    () => parametersApplied(server),
+  );
+  if (!ready) client.stall();
+  return ready;
 }
 
 function parametersApplied(server: Server): void {

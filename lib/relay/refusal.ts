@@ -2,6 +2,7 @@ import type { Client } from "../pool/client.ts";
 import type { Phase } from "../pool/connection.ts";
 import * as backend from "../protocol/backend.ts";
 import { Backend, Frontend, HEADER_BYTES, Target } from "../protocol/codes.ts";
+import type { Frame } from "../protocol/frame.ts";
 import { Reader } from "../protocol/reader.ts";
 import { int16, message } from "../protocol/writer.ts";
 import { ClientStatements, Handle } from "../session/client_statements.ts";
@@ -62,19 +63,15 @@ export class Refusal implements Phase<Client>, RequestTaker {
 
   take(
     client: Client,
-    bytes: Uint8Array,
-    start: number,
-    stop: number,
-    size: number,
-    end: number,
+    frame: Frame,
   ): boolean {
-    const type = bytes[start];
+    const { type, bytes, start, stop } = frame;
     client.passing = false;
-    this.#moreFollows = end > start + size;
+    this.#moreFollows = frame.followed;
     if (type === Frontend.Terminate) closeClient(client, "client close request", "goodbye");
     else {
       // Only a whole message is read, and one that is too long to keep ends no transaction.
-      const whole = stop - start === size ? bytes.subarray(start, stop) : null;
+      const whole = frame.whole ? bytes.subarray(start, stop) : null;
       if (this.#stage === "listening") this.#answer(client, type, whole);
       else this.#discard(client, type, whole);
     }

@@ -7,6 +7,7 @@ import type { Client } from "../pool/client.ts";
 import type { Attempt } from "../pool/link.ts";
 import type { Server } from "../pool/server.ts";
 import { Frontend, Status } from "../protocol/codes.ts";
+import type { Frame } from "../protocol/frame.ts";
 import { RETRY_BYTES } from "./bounds.ts";
 
 const FIRST_DELAY_MS = 10;
@@ -28,20 +29,19 @@ export function beginAttempt({ core, link }: Server): void {
 export function recordRequest(
   server: Server,
   attempt: Attempt,
-  bytes: Uint8Array,
-  start: number,
-  size: number,
+  frame: Frame,
 ): void {
+  const { type, bytes, start, size } = frame;
   const { link } = server;
   const first = attempt.request.length === 0;
   let allowed = !attempt.complete && !link.torn && attempt.request.length + size <= RETRY_BYTES;
-  switch (bytes[start]) {
+  switch (type) {
     case Frontend.Query:
       allowed &&= first && link.portalScan.repeatable;
       attempt.complete = true;
       break;
     case Frontend.Parse:
-      allowed &&= first && (link.followsStatements || bytes[start + 5] === 0);
+      allowed &&= first && (link.followsStatements || bytes[frame.body] === 0);
       break;
     case Frontend.Execute:
       allowed &&= attempt.executes++ === 0 && link.portalScan.repeatable &&
@@ -52,7 +52,7 @@ export function recordRequest(
       attempt.complete = true;
       break;
     default:
-      allowed &&= bytes[start] === Frontend.Bind || bytes[start] === Frontend.Describe;
+      allowed &&= type === Frontend.Bind || type === Frontend.Describe;
   }
   if (allowed) attempt.request.append(bytes, start, start + size);
   else endAttempt(server);

@@ -1,23 +1,17 @@
 import type { Client } from "../../pool/client.ts";
+import type { Server } from "../../pool/server.ts";
 import { Frontend, HEADER_BYTES } from "../../protocol/codes.ts";
+import type { Frame } from "../../protocol/frame.ts";
 import { messageSize, ProtocolError } from "../../protocol/reader.ts";
 import { STATEMENT_BYTES, WHOLE_MESSAGE_BYTES } from "../bounds.ts";
 import { advance } from "./turn.ts";
 
 export interface RequestTaker {
   /**
-   * Takes the message at `start`, of which `bytes[start, stop)` is here: all `size` bytes, unless it
-   * is a long one. The rest follows it to the server if `client.passing` is left true. `end` is where
-   * the input ends. Returns false to be offered the same message again later.
+   * Takes a message. The rest of a long one follows it to the server if `client.passing` is left
+   * true. Returns false to be offered the same message again later.
    */
-  take(
-    client: Client,
-    bytes: Uint8Array,
-    start: number,
-    stop: number,
-    size: number,
-    end: number,
-  ): boolean;
+  take(client: Client, frame: Frame): boolean;
 }
 
 const ANY_SIZE = 1;
@@ -37,7 +31,8 @@ export function consumeRequests(
   at: number,
   end: number,
 ): number {
-  const { phase } = client;
+  const { phase, core: { frame } } = client;
+  frame.bytes = bytes;
   const limit = client.core.settings.max_packet_size;
   client.requestAtMs = client.core.clock.nowMs;
   while (at < end && client.phase === phase && !client.stalled && !client.closed) {
@@ -66,12 +61,23 @@ export function consumeRequests(
       break;
     }
     const stop = Math.min(end, at + size);
+    frame.start = at;
+    frame.stop = stop;
+    frame.size = size;
+    frame.followed = stop < end;
     client.passing = true;
-    if (!taker.take(client, bytes, at, stop, size, end)) break;
+    if (!taker.take(client, frame)) break;
     client.remaining = at + size - stop;
     at = stop;
   }
   return at;
+}
+
+/** Sends a client's message on as it is. */
+export function pass(server: Server, request: number, { bytes, start, stop }: Frame): true {
+  server.send(bytes, start, stop);
+  server.ledger.push(request);
+  return true;
 }
 
 /** Statements that may have to be prepared again elsewhere, or searched for state, are kept whole. */

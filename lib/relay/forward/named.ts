@@ -8,9 +8,10 @@
 import type { Client } from "../../pool/client.ts";
 import type { Server } from "../../pool/server.ts";
 import { CLOSE_COMPLETE } from "../../protocol/backend.ts";
-import { HEADER_BYTES, Target } from "../../protocol/codes.ts";
+import { Target } from "../../protocol/codes.ts";
+import type { Frame } from "../../protocol/frame.ts";
 import { close } from "../../protocol/frontend.ts";
-import { ProtocolError, Reader } from "../../protocol/reader.ts";
+import { ProtocolError, type Reader } from "../../protocol/reader.ts";
 import { writeInt32 } from "../../protocol/writer.ts";
 import { ClientStatements, Handle } from "../../session/client_statements.ts";
 import { PLAIN, type Scan } from "../../session/effects.ts";
@@ -20,6 +21,7 @@ import { type ByteString, byteString, decodeUtf8 } from "../../util/bytes.ts";
 import { STATEMENT_BYTES, STATEMENTS_PER_CLIENT } from "../bounds.ts";
 import { rejectClient } from "../close.ts";
 import { copyFor, internFor, prepareCopy } from "./copies.ts";
+import { pass } from "./framing.ts";
 import { awaitReplies, failBatch, SCRATCH } from "./hidden.ts";
 import { lendName, lendNames } from "./steps.ts";
 
@@ -35,14 +37,11 @@ export function namesAreCertain(client: Client, server: Server): boolean {
 export function parseNamed(
   client: Client,
   server: Server,
-  bytes: Uint8Array,
-  start: number,
-  stop: number,
-  size: number,
+  frame: Frame,
 ): boolean {
   if (!namesAreCertain(client, server)) return false;
   const statements = client.statements ??= new ClientStatements();
-  if (statements.bytes + size > STATEMENT_BYTES) {
+  if (statements.bytes + frame.size > STATEMENT_BYTES) {
     const message = `a client's prepared statements may have at most ${STATEMENT_BYTES} bytes`;
     return failBatch(client, server, { code: LIMIT_EXCEEDED, message });
   }
@@ -50,7 +49,7 @@ export function parseNamed(
     const message = `a client may have at most ${STATEMENTS_PER_CLIENT} prepared statements`;
     return failBatch(client, server, { code: LIMIT_EXCEEDED, message });
   }
-  const body = new Reader(bytes, start + HEADER_BYTES, stop);
+  const body = frame.reader();
   const name = body.string();
   const taken = statements.get(name);
   if (taken?.unparsed && taken.shape === null) statements.delete(taken);
@@ -58,9 +57,7 @@ export function parseNamed(
     client.log("WARNING", `prepared statement '${decodeUtf8(taken.name)}' was already prepared`);
     // The server raises the error, so that a syntax error or an aborted transaction still comes first.
     lendName(server, taken.name, null);
-    server.send(bytes, start, stop);
-    server.ledger.push(Request.Parse);
-    return true;
+    return pass(server, Request.Parse, frame);
   }
   const statement = internFor(
     client,
@@ -107,13 +104,11 @@ export function useNamed(
   client: Client,
   server: Server,
   request: number,
-  bytes: Uint8Array,
-  start: number,
+  frame: Frame,
   name: number,
   nameEnd: number,
-  stop: number,
-  size: number,
 ): Scan | null {
+  const { bytes, stop, size } = frame;
   if (!namesAreCertain(client, server)) return null;
   const handle = client.statements?.find(bytes, name, nameEnd) ?? null;
   if (handle === null) {
@@ -126,10 +121,10 @@ export function useNamed(
     const copy = copyFor(client, server, handle);
     if (copy === null) return client.stalled ? null : PLAIN;
     const { header } = server;
-    header[0] = bytes[start];
+    header[0] = frame.type;
     writeInt32(header, 1, size - 1 - (nameEnd - name) + copy.nameBytes.length);
     server.send(header);
-    server.send(bytes, start + HEADER_BYTES, name);
+    server.send(bytes, frame.body, name);
     server.send(copy.nameBytes);
     server.send(bytes, nameEnd, stop);
     server.ledger.push(request);
@@ -137,8 +132,7 @@ export function useNamed(
     if (server.core.settings.capture_statements) server.capture.prepared(sql);
     return scan;
   }
-  server.send(bytes, start, stop);
-  server.ledger.push(request);
+  pass(server, request, frame);
   // An unknown name can only have been made by PREPARE, which takes no BEGIN.
   return handle?.statement.scan ?? PLAIN;
 }

@@ -3,8 +3,9 @@ import type { Client } from "../../pool/client.ts";
 import type { Phase } from "../../pool/connection.ts";
 import type { Server } from "../../pool/server.ts";
 import { READY_IDLE } from "../../protocol/backend.ts";
-import { Frontend, HEADER_BYTES, Status, Target } from "../../protocol/codes.ts";
-import { ProtocolError, Reader } from "../../protocol/reader.ts";
+import { Frontend, Status, Target } from "../../protocol/codes.ts";
+import type { Frame } from "../../protocol/frame.ts";
+import { ProtocolError } from "../../protocol/reader.ts";
 import { Request } from "../../session/ledger.ts";
 import { closeClient } from "../close.ts";
 import { acquire } from "../queue.ts";
@@ -13,7 +14,7 @@ import { forgetSequences } from "../transparent/isolation.ts";
 import { deliverHeld } from "../transparent/notifications.ts";
 import { suspectFunctionCall } from "../transparent/suspicion.ts";
 import { relayBind, relayClose, relayDescribe, relayExecute, relayParse } from "./extended.ts";
-import { consumeRequests, type RequestTaker } from "./framing.ts";
+import { consumeRequests, pass, type RequestTaker } from "./framing.ts";
 import { closeGarbage } from "./hidden.ts";
 import { closeWithoutServer, keepDiscardedParse } from "./named.ts";
 import { relayQuery } from "./simple.ts";
@@ -29,12 +30,9 @@ export function requestPhase(): Phase<Client> {
 
 function take(
   client: Client,
-  bytes: Uint8Array,
-  start: number,
-  stop: number,
-  size: number,
+  frame: Frame,
 ): boolean {
-  const type = bytes[start];
+  const { type } = frame;
   if (type === Frontend.Terminate) {
     closeClient(client, "client close request", "goodbye");
     return false;
@@ -44,7 +42,7 @@ function take(
   }
   let server = client.server;
   if (server === null) {
-    if (answerAlone(client, type, bytes, start, stop)) {
+    if (answerAlone(client, frame)) {
       client.passing = false;
       return true;
     }
@@ -56,8 +54,8 @@ function take(
     // PostgreSQL would ignore these, and they would only keep the server from being released.
     const ignored = ledger.skipping ? type !== Frontend.Sync : isCopyMessage(type);
     if (ignored) {
-      if (type === Frontend.Parse && server.mode === "statement" && stop - start === size) {
-        keepDiscardedParse(client, server, new Reader(bytes, start + HEADER_BYTES, stop));
+      if (type === Frontend.Parse && server.mode === "statement" && frame.whole) {
+        keepDiscardedParse(client, server, frame.reader());
       }
       client.passing = false;
       return true;
@@ -66,29 +64,27 @@ function take(
   }
   // Even a message that must wait may send the pooler's own, whose failure would swallow a second run.
   if (link.attempt?.complete) endAttempt(server);
-  if (!relay(client, server, type, bytes, start, stop, size)) return false;
-  server.pool.stats.total.received += stop - start;
-  link.torn = client.passing && stop - start < size;
-  if (link.attempt !== null) recordRequest(server, link.attempt, bytes, start, size);
+  if (!relay(client, server, frame)) return false;
+  server.pool.stats.total.received += frame.stop - frame.start;
+  link.torn = client.passing && !frame.whole;
+  if (link.attempt !== null) recordRequest(server, link.attempt, frame);
   return true;
 }
 
 /** Messages that need no server when the client has none. */
 function answerAlone(
   client: Client,
-  type: number,
-  bytes: Uint8Array,
-  start: number,
-  stop: number,
+  frame: Frame,
 ): boolean {
+  const { type } = frame;
   if (type === Frontend.Sync) {
     deliverHeld(client);
     client.send(READY_IDLE);
   } else if (type === Frontend.Close) {
     const unfollowed = client.core.settings.max_prepared_statements === 0 &&
       client.session === null;
-    if (unfollowed && bytes[start + HEADER_BYTES] === Target.Statement) return false;
-    closeWithoutServer(client, new Reader(bytes, start + HEADER_BYTES, stop));
+    if (unfollowed && frame.bytes[frame.body] === Target.Statement) return false;
+    closeWithoutServer(client, frame.reader());
   } else return type === Frontend.Flush || isCopyMessage(type);
   return true;
 }
@@ -115,42 +111,31 @@ function beginRequest(client: Client, server: Server): void {
   }
 }
 
-function relay(
-  client: Client,
-  server: Server,
-  type: number,
-  bytes: Uint8Array,
-  start: number,
-  stop: number,
-  size: number,
-): boolean {
-  const { ledger } = server;
-  switch (type) {
+function relay(client: Client, server: Server, frame: Frame): boolean {
+  switch (frame.type) {
     case Frontend.Query:
-      return relayQuery(client, server, bytes, start, stop, size);
+      return relayQuery(client, server, frame);
     case Frontend.Parse:
-      return relayParse(client, server, bytes, start, stop, size);
+      return relayParse(client, server, frame);
     case Frontend.Bind:
-      return relayBind(client, server, bytes, start, stop, size);
+      return relayBind(client, server, frame);
     case Frontend.Describe:
-      return relayDescribe(client, server, bytes, start, stop, size);
+      return relayDescribe(client, server, frame);
     case Frontend.Execute:
-      return relayExecute(client, server, bytes, start, stop, size);
+      return relayExecute(client, server, frame);
     case Frontend.Close:
-      return relayClose(client, server, bytes, start, stop, size);
+      return relayClose(client, server, frame);
     case Frontend.Sync:
-      ledger.push(Request.Sync);
-      break;
+      return pass(server, Request.Sync, frame);
     case Frontend.FunctionCall:
       closeGarbage(server);
-      if (server.mode === "transparent") suspectFunctionCall(server, bytes, start + HEADER_BYTES);
-      ledger.push(Request.Call);
-      break;
+      if (server.mode === "transparent") suspectFunctionCall(server, frame.bytes, frame.body);
+      return pass(server, Request.Call, frame);
     case Frontend.CopyDone:
     case Frontend.CopyFail:
-      ledger.push(Request.CopyEnd);
-      break;
+      return pass(server, Request.CopyEnd, frame);
+    default:
+      server.send(frame.bytes, frame.start, frame.stop);
+      return true;
   }
-  server.send(bytes, start, stop);
-  return true;
 }

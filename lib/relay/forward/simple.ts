@@ -1,26 +1,24 @@
 import type { Client } from "../../pool/client.ts";
 import type { Server } from "../../pool/server.ts";
-import { HEADER_BYTES } from "../../protocol/codes.ts";
+import type { Frame } from "../../protocol/frame.ts";
 import { type Scan, UNREAD } from "../../session/effects.ts";
 import { Request } from "../../session/ledger.ts";
 import { scanSql } from "../../session/sql_scan.ts";
 import { WHOLE_MESSAGE_BYTES } from "../bounds.ts";
 import { noteEffects, suspectEverything } from "../transparent/suspicion.ts";
+import { pass } from "./framing.ts";
 import { closeGarbage } from "./hidden.ts";
 import { mayRunSteps, sendQueryWithSteps } from "./steps.ts";
 
 export function relayQuery(
   client: Client,
   server: Server,
-  bytes: Uint8Array,
-  start: number,
-  stop: number,
-  size: number,
+  frame: Frame,
 ): boolean {
   const { ledger, link } = server;
-  const text = start + HEADER_BYTES;
+  const { bytes, body: text, stop, size } = frame;
   const readable = size <= WHOLE_MESSAGE_BYTES ||
-    (server.mode === "transparent" && stop - start === size);
+    (server.mode === "transparent" && frame.whole);
   const scan = readable ? scanSql(bytes, text, stop - 1, server.dialect) : UNREAD;
   const effects = server.mode === "session" ? null : scan.effects;
   if (effects !== null && !mayRunSteps(client, server, effects)) return false;
@@ -35,11 +33,10 @@ export function relayQuery(
   if (effects !== null) noteEffects(client, server, effects, null);
   else if (!readable) suspectEverything(server);
   if (effects !== null && effects.steps.length > 0) {
-    sendQueryWithSteps(client, server, scan, bytes, start, stop, midBatch);
+    sendQueryWithSteps(client, server, scan, frame, midBatch);
   } else {
     noteQuery(server, scan);
-    server.send(bytes, start, stop);
-    ledger.push(Request.Query);
+    pass(server, Request.Query, frame);
   }
   return true;
 }

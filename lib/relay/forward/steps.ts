@@ -5,7 +5,8 @@
  */
 import type { Client } from "../../pool/client.ts";
 import type { Server } from "../../pool/server.ts";
-import { Backend, HEADER_BYTES, Target } from "../../protocol/codes.ts";
+import { Backend, Target } from "../../protocol/codes.ts";
+import type { Frame } from "../../protocol/frame.ts";
 import { close, parse, query, SYNC } from "../../protocol/frontend.ts";
 import { ProtocolError } from "../../protocol/reader.ts";
 import type { Handle } from "../../session/client_statements.ts";
@@ -145,12 +146,10 @@ export function sendQueryWithSteps(
   client: Client,
   server: Server,
   scan: Scan,
-  bytes: Uint8Array,
-  start: number,
-  stop: number,
+  { bytes, body, stop }: Frame,
   midBatch: boolean,
 ): void {
-  const sql = byteString(bytes, start + HEADER_BYTES, stop - 1);
+  const sql = byteString(bytes, body, stop - 1);
   if (bytes[stop - 1] !== 0 || sql.includes("\0")) {
     throw new ProtocolError("invalid string in message");
   }

@@ -2,6 +2,7 @@
 import type { Client } from "../../pool/client.ts";
 import type { Server } from "../../pool/server.ts";
 import { HEADER_BYTES, Target } from "../../protocol/codes.ts";
+import type { Frame } from "../../protocol/frame.ts";
 import { close } from "../../protocol/frontend.ts";
 import { PLAIN, type Scan, UNREAD } from "../../session/effects.ts";
 import { Request } from "../../session/ledger.ts";
@@ -19,13 +20,11 @@ const TEXT_OFFSET = HEADER_BYTES + 1;
 export function parseUnnamed(
   client: Client,
   server: Server,
-  bytes: Uint8Array,
-  start: number,
-  stop: number,
-  size: number,
+  frame: Frame,
 ): boolean {
+  const { bytes, start, stop, size } = frame;
   const { link, ledger } = server;
-  const kept = stop - start === size && (server.mode !== "session" || size <= WHOLE_MESSAGE_BYTES);
+  const kept = frame.whole && (server.mode !== "session" || size <= WHOLE_MESSAGE_BYTES);
   const text = start + TEXT_OFFSET;
   const textEnd = kept ? findZero(bytes, text, stop) : -1;
   const scan = textEnd < 0 ? UNREAD : scanSql(bytes, text, textEnd, server.dialect);
@@ -56,11 +55,15 @@ export function useUnnamed(client: Client, server: Server): Scan | null {
   const own = client.unnamed;
   const scan = current ? link.unnamedScan : own?.scan ?? PLAIN;
   if (scan.effects !== null && !lendNames(client, server, scan.effects)) return null;
-  const serial = own?.serial ?? 0;
-  if (current || serial === server.unnamedSerial) return scan;
-
+  if (current || (own?.serial ?? 0) === server.unnamedSerial) return scan;
   link.unnamedBatch = ledger.batch;
   link.unnamedScan = scan;
+  restore(server, own);
+  return scan;
+}
+
+function restore(server: Server, own: UnnamedStatement | null): void {
+  const serial = own?.serial ?? 0;
   const note = { settle: (done: boolean) => void (server.unnamedSerial = done ? serial : -1) };
   // With none to send, the server's own is closed, and it answers that there is none.
   if (own === null || own.length === 0) sendHidden(server, Request.Close, CLOSE_UNNAMED, note);
@@ -68,7 +71,6 @@ export function useUnnamed(client: Client, server: Server): Scan | null {
     sendHidden(server, Request.Parse, own.bytes.subarray(0, own.length), note);
     server.capture.sql(own.bytes, TEXT_OFFSET, findZero(own.bytes, TEXT_OFFSET, own.length));
   }
-  return scan;
 }
 
 export function closeUnnamed(client: Client, server: Server): true {
