@@ -3,6 +3,7 @@
 import assert from "node:assert/strict";
 import * as fc from "fast-check";
 import type { Dice } from "./dice.ts";
+import { Console } from "./faults.ts";
 import { Simulation } from "./simulation.ts";
 import { encode, Framer, int32, message } from "./wire.ts";
 import { World } from "./world.ts";
@@ -74,6 +75,12 @@ function runGarbled(seed: number, print: ((line: string) => void) | null = null)
   simulation.patienceMs = 60_000;
   for (const backend of postgres.backends) backend.terminate(null);
   for (const socket of network.open) socket.hangUp();
+  // The damage may have cost the operator a RESUME.
+  simulation.pooler.signalled("SIGUSR2");
+  const operator = new Console(network, () => {});
+  for (const database of simulation.scenario.databases) operator.run(`RESUME ${database}`);
+  simulation.runUntil(() => operator.pending === 0);
+  operator.socket.hangUp();
   simulation.checkRest();
   return world.violation?.message ?? null;
 }

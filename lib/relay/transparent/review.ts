@@ -71,7 +71,8 @@ export function review(client: Client, server: Server): void {
   runQueries(server, [sql.filter(Boolean).join(";")], ({ rows, error }) => {
     if (server.client !== client) return release(server);
     if (error !== null) return giveUp(client, `cannot read the session's state: ${error.message}`);
-    const labelled = (label: string) => rows.filter((row) => row.length > 1 && row[0] === label);
+    const labelled = (label: string, columns = 2) =>
+      rows.filter((row) => row.length >= columns && row[0] === label && !row.includes(null));
     if (settings !== null) {
       const initial = server.baseline.with(client.session!.startup.values);
       adoptSettings(client, server, settings.read(rows, initial), suspicion);
@@ -79,7 +80,7 @@ export function review(client: Client, server: Server): void {
     if (asksPins || suspicion.loaded) {
       adoptPins(client, server, asksPins ? labelled("pin") : null, suspicion);
     }
-    if (asksStatements) adoptDeclared(client, server, labelled("prepared"));
+    if (asksStatements) adoptDeclared(client, server, labelled("prepared", 4));
     const listening = labelled("channel").map((row) => row[1]!);
     const added = adoptChannels(client, listening, suspicion);
 

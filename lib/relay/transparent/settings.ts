@@ -112,8 +112,9 @@ export class SettingsProbe {
 
   /** Every setting that the session has changed. `initial` is what it began with. */
   read(rows: readonly Row[], initial = new ParameterSet()): Map<ByteString, ByteString> {
+    if (this.#listed && rows.length < 2) throw new ProtocolError("unexpected answer from server");
     const labelled = (label: string) =>
-      rows.filter((row) => row.length > 1 && row[0] === label)
+      rows.filter((row) => row.length > 2 && row[0] === label && row[1] !== null)
         .map(([, name, value]) => [unhex(name!), value === null ? null : unhex(value)] as const);
     if (rows.length < IDENTITY.length) throw new ProtocolError("incomplete answer from server");
     const values = new Map(this.#listed ? [] : this.#before.values);
