@@ -32,6 +32,8 @@ export abstract class Connection {
   closed = false;
   /** Received and not yet consumed. */
   backlog: ByteQueue | null = null;
+  /** While the backlog is being consumed: more input has arrived behind it. */
+  moreReceived = false;
   /** What is still to come of a message that is being streamed. */
   remaining = 0;
   /** Whether that goes to the other side, or nowhere. */
@@ -98,7 +100,9 @@ export abstract class Connection {
       const missing = this.stalled ? 0 : this.#wanted - this.backlog.length;
       const stop = missing > 0 ? Math.min(end, start + missing) : end;
       this.backlog.append(bytes, start, stop);
+      this.moreReceived = stop < end;
       this.consumeBacklog();
+      this.moreReceived = false;
       if (stop === end || this.closed) return;
       start = stop;
     }

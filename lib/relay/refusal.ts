@@ -67,7 +67,7 @@ export class Refusal implements Phase<Client>, RequestTaker {
   ): boolean {
     const { type, bytes, start, stop } = frame;
     client.passing = false;
-    this.#moreFollows = frame.followed;
+    this.#moreFollows = frame.followed || client.moreReceived;
     if (type === Frontend.Terminate) closeClient(client, "client close request", "goodbye");
     else {
       // Only a whole message is read, and one that is too long to keep ends no transaction.
