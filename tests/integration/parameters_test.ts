@@ -36,7 +36,8 @@ same("names match in any case, and values take the server's spelling", async (cl
 }, { normalize: (line) => line.startsWith("ParameterStatus") ? undefined : line });
 
 same("options carries parameters in each of its forms", async (client, { connect }) => {
-  const options = "-c timezone=Asia/Tokyo -cDateStyle=German,DMY --application_name=two\\ words";
+  const options =
+    "-c intervalstyle=iso_8601 -cTimeZone=Europe/Paris --application_name=two\\ words";
   await takeTurns(await connect({ parameters: { options } }), client);
 });
 
