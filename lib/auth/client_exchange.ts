@@ -1,7 +1,8 @@
 /** The password exchanges with a client. Each sends its first request as it is made. */
 import { Buffer } from "node:buffer";
 import type { Done, Random } from "../ports.ts";
-import { byteString } from "../util/bytes.ts";
+import { readInt32 } from "../protocol/reader.ts";
+import { type ByteString, byteString } from "../util/bytes.ts";
 import { equalInConstantTime, sha256 } from "./digest.ts";
 import type { Withdraw } from "./job_queue.ts";
 import type { Keyring } from "./keyring.ts";
@@ -20,7 +21,7 @@ export interface Revealed {
 export interface Candidate {
   readonly user: string;
   /** Sends an Authentication message. */
-  request(code: number, data: Uint8Array): void;
+  request(code: number, data: ByteString): void;
   /** Hands the body of the next password message to `handler`, borrowed for the call. */
   expect(handler: (body: Uint8Array) => void): void;
   /** A slow check has begun, to be withdrawn if the client leaves. */
@@ -36,7 +37,7 @@ const SASL_FAILED = "SASL authentication failed";
 function askPassword(
   candidate: Candidate,
   code: number,
-  data: Uint8Array,
+  data: ByteString,
   then: (password: Buffer) => void,
 ): void {
   candidate.request(code, data);
@@ -51,7 +52,7 @@ function askPassword(
 }
 
 export function askPlain(candidate: Candidate, secret: Secret, keyring: Keyring): void {
-  askPassword(candidate, AuthRequest.cleartext, new Uint8Array(), (password) => {
+  askPassword(candidate, AuthRequest.cleartext, "", (password) => {
     const withdraw = keyring.check(secret, candidate.user, password, (matches, scramKeys) => {
       if (matches) candidate.pass(scramKeys ? { scramKeys } : {});
       else candidate.refuse(PASSWORD_FAILED);
@@ -66,7 +67,7 @@ export function askExternal(
   service: string,
   check: (password: string, done: Done<null>) => Withdraw,
 ): void {
-  askPassword(candidate, AuthRequest.cleartext, new Uint8Array(), (bytes) => {
+  askPassword(candidate, AuthRequest.cleartext, "", (bytes) => {
     const reason = `${service} authentication failed`;
     const password = bytes.toString();
     if (!bytes.equals(Buffer.from(password))) {
@@ -81,7 +82,7 @@ export function askExternal(
 
 export function askMd5(candidate: Candidate, secret: Secret, random: Random): void {
   const salt = random.bytes(4);
-  askPassword(candidate, AuthRequest.md5, salt, (answer) => {
+  askPassword(candidate, AuthRequest.md5, byteString(salt), (answer) => {
     const expected = md5Response(secret, candidate.user, salt);
     const equal = equalInConstantTime(answer, expected ?? "");
     if (equal && expected !== null) candidate.pass({});
@@ -111,7 +112,7 @@ export function askScram(candidate: Candidate, secret: Secret, options: ScramOpt
     const nonce = random.bytes(NONCE_BYTES);
     const challenge = verifier.challenge(initial.mechanism, initial.message, salting, nonce);
     if (!challenge.ok) return candidate.refuse(`${SASL_FAILED}: ${challenge.error}`);
-    candidate.request(AuthRequest.saslContinue, Buffer.from(challenge.value, "latin1"));
+    candidate.request(AuthRequest.saslContinue, challenge.value);
     candidate.expect(takeFinal);
   }
 
@@ -135,12 +136,12 @@ export function askScram(candidate: Candidate, secret: Secret, options: ScramOpt
   function judge(stored: Pick<ScramSecret, "storedKey" | "serverKey">): void {
     const verified = verifier.verify(stored);
     if (!verified) return candidate.refuse(SASL_FAILED);
-    candidate.request(AuthRequest.saslFinal, Buffer.from(verified.reply));
+    candidate.request(AuthRequest.saslFinal, verified.reply);
     // Keys made with our own salt would open no server.
     candidate.pass(secret.kind === "scram" ? { scramKeys: verified.keys } : {});
   }
 
-  candidate.request(AuthRequest.sasl, Buffer.from(verifier.mechanisms.join("\0") + "\0\0"));
+  candidate.request(AuthRequest.sasl, verifier.mechanisms.join("\0") + "\0\0");
   candidate.expect(takeFirst);
 }
 
@@ -148,7 +149,7 @@ function readInitialResponse(body: Uint8Array): { mechanism: string; message: st
   const nameEnd = body.indexOf(0);
   const messageStart = nameEnd + 5;
   if (nameEnd < 0 || messageStart > body.length) return null;
-  const length = new DataView(body.buffer, body.byteOffset).getInt32(nameEnd + 1);
+  const length = readInt32(body, nameEnd + 1);
   if (length !== body.length - messageStart) return null;
   const text = byteString(body);
   return { mechanism: text.slice(0, nameEnd), message: text.slice(messageStart) };

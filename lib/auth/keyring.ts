@@ -1,9 +1,11 @@
 import { Buffer } from "node:buffer";
 import type { Done, Jobs, Outcome, Random } from "../ports.ts";
+import { type ByteString, byteString, encodeUtf8 } from "../util/bytes.ts";
 import { equalInConstantTime, hmacSha256, md5Hex, toBase64 } from "./digest.ts";
 import { JobQueue, type Withdraw } from "./job_queue.ts";
 import type { ScramKeys } from "./scram.ts";
 import { keysFit, type ScramSecret, type Secret } from "./secret.ts";
+import { hmac } from "./sha256.ts";
 
 const MAX_CACHED_KEYS = 10_000;
 const SALT_BYTES = 16;
@@ -32,13 +34,12 @@ export class Keyring {
 
   /** The salt for a user with no SCRAM secret. It looks the same whether or not the user exists. */
   saltFor(user: string): Uint8Array {
-    return hmacSha256(this.#processKey, `salt ${user}`).subarray(0, SALT_BYTES);
+    return hmacSha256(this.#processKey, `salt ${user}`).slice(0, SALT_BYTES);
   }
 
   /** The keys of a password that the operator configured. */
   keysOf(password: string, salting: Salting, done: Done<ScramKeys>): Withdraw | null {
-    const bytes = Buffer.from(password);
-    const id = this.#id(bytes, salting);
+    const id = this.#id(encodeUtf8(password), salting);
     const cached = this.#recall(id);
     if (cached) {
       done({ ok: true, value: cached });
@@ -47,7 +48,7 @@ export class Keyring {
     const callbacks = this.#deriving.get(id) ?? new Set();
     if (!this.#deriving.has(id)) {
       this.#deriving.set(id, callbacks);
-      this.#derive(bytes, salting, (outcome) => {
+      this.#derive(Buffer.from(password), salting, (outcome) => {
         this.#deriving.delete(id);
         if (outcome.ok) this.#remember(id, outcome.value);
         for (const callback of callbacks) callback(outcome);
@@ -68,7 +69,7 @@ export class Keyring {
       done(matchesWithoutDerivation(secret, user, password), null);
       return null;
     }
-    const id = this.#id(password, secret);
+    const id = this.#id(byteString(password), secret);
     const judge = (outcome: Outcome<ScramKeys>) => {
       if (!outcome.ok || !keysFit(secret, outcome.value)) return done(false, null);
       // Only now, so that wrong guesses cannot push right passwords out.
@@ -89,9 +90,8 @@ export class Keyring {
     });
   }
 
-  #id(password: Uint8Array, { salt, iterations }: Salting): string {
-    const input = Buffer.concat([Buffer.from(`keys ${iterations} ${toBase64(salt)} `), password]);
-    return toBase64(hmacSha256(this.#processKey, input));
+  #id(password: ByteString, { salt, iterations }: Salting): string {
+    return byteString(hmac(this.#processKey, `keys ${iterations} ${toBase64(salt)} ${password}`));
   }
 
   #recall(id: string): ScramKeys | undefined {

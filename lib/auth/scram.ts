@@ -1,6 +1,6 @@
 /** What both roles of SCRAM-SHA-256 (RFC 5802 and 7677) share. Messages are latin1 strings. */
-import { Buffer } from "node:buffer";
-import { hmacSha256, toBase64 } from "./digest.ts";
+import { byteString } from "../util/bytes.ts";
+import { hmac } from "./sha256.ts";
 
 export const SCRAM = "SCRAM-SHA-256";
 export const SCRAM_PLUS = "SCRAM-SHA-256-PLUS";
@@ -14,17 +14,16 @@ export interface ScramKeys {
 }
 
 export function sign(key: Uint8Array, transcript: string): Uint8Array {
-  return hmacSha256(key, Buffer.from(transcript, "latin1"));
+  return hmac(key, transcript);
 }
 
 export function xor(a: Uint8Array, b: Uint8Array): Uint8Array {
-  return Uint8Array.from(a, (byte, index) => byte ^ b[index]);
+  return a.map((byte, index) => byte ^ b[index]);
 }
 
 /** The value of the `c=` attribute, which repeats the header under the client's signature. */
 export function bindingAttribute(header: string, binding: Uint8Array | null): string {
-  const bytes = Buffer.from(header, "latin1");
-  return toBase64(binding ? Buffer.concat([bytes, binding]) : bytes);
+  return btoa(binding ? header + byteString(binding) : header);
 }
 
 /** The values of the leading attributes, which must be named by the letters of `names`, in order. */

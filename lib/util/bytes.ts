@@ -6,12 +6,15 @@ import { Buffer } from "node:buffer";
  */
 export type ByteString = string;
 
-/** Up to this many bytes, the work of setting up a bulk copy outweighs the copying. */
+/** Up to these many bytes, a loop is quicker than setting up a view or a `Buffer`. */
 const SHORT_COPY_BYTES = 96;
+const SHORT_STRING_BYTES = 256;
 
 export function byteString(bytes: Uint8Array, start = 0, end = bytes.length): ByteString {
-  if (end - start <= SHORT_COPY_BYTES) {
-    return String.fromCharCode.apply(null, bytes.subarray(start, end) as unknown as number[]);
+  if (end - start <= SHORT_STRING_BYTES) {
+    const codes = new Array<number>(end - start);
+    for (let at = start; at < end; at++) codes[at - start] = bytes[at];
+    return String.fromCharCode.apply(null, codes);
   }
   return Buffer.from(bytes.buffer, bytes.byteOffset + start, end - start).toString("latin1");
 }

@@ -18,7 +18,8 @@ const LOG_EVERY_MS = 10_000;
 export type Verdict = "admitted" | "refused" | "busy" | "no passwords";
 
 function readBasic(header = ""): { user: string; password: Buffer } | null {
-  const pair = fromBase64(/^Basic +(\S+)$/i.exec(header)?.[1] ?? "");
+  const bytes = fromBase64(/^Basic +(\S+)$/i.exec(header)?.[1] ?? "");
+  const pair = bytes && Buffer.from(bytes);
   const colon = pair?.indexOf(":") ?? -1;
   if (pair === null || colon < 0) return null;
   return { user: pair.subarray(0, colon).toString(), password: pair.subarray(colon + 1) };

@@ -15,7 +15,7 @@ import type { Done } from "../../ports.ts";
 import { Backend, Frontend, HEADER_BYTES } from "../../protocol/codes.ts";
 import { messageSize, ProtocolError } from "../../protocol/reader.ts";
 import { int32, message } from "../../protocol/writer.ts";
-import { byteString } from "../../util/bytes.ts";
+import type { ByteString } from "../../util/bytes.ts";
 import { closeClient, rejectClient } from "../close.ts";
 import { type AccessRules, type Demand, sameDemand } from "./access_rules.ts";
 import { type Identity, refuseForConfig, refuseIfNoRoom } from "./entry.ts";
@@ -117,9 +117,9 @@ export class Authentication implements Phase<Client>, Candidate {
     return at;
   }
 
-  request(code: number, data: Uint8Array): void {
+  request(code: number, data: ByteString): void {
     this.#askedPassword = true;
-    this.#client.send(message(Backend.Authentication, int32(code) + byteString(data)));
+    this.#client.send(message(Backend.Authentication, int32(code) + data));
   }
 
   expect(handler: (body: Uint8Array) => void): void {

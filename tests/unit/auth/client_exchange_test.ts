@@ -18,7 +18,7 @@ class Candidate {
   handler;
   withdraw;
   revealed;
-  request = (code, data) => this.requests.push({ code, data: Buffer.from(data) });
+  request = (code, data) => this.requests.push({ code, data: Buffer.from(data, "latin1") });
   expect = (handler) => this.handler = handler;
   awaiting = (withdraw) => this.withdraw = withdraw;
   refuse = (reason) => this.verdicts.push(reason);

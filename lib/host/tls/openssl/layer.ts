@@ -14,6 +14,10 @@ const RECORD_BYTES = 16 * 1024;
 /** Encrypted at a time, so that the shared BIO stays small and in the cache. */
 const SLICE_BYTES = 4 * RECORD_BYTES;
 
+/** For OpenSSL to write into. */
+const alpnName = new BigUint64Array(1);
+const alpnLength = new Uint32Array(1);
+
 /**
  * One `SSL` over the shared memory BIOs. A call does all its work in OpenSSL and empties the BIOs
  * first; only then does it call the link, which may close this layer or use another.
@@ -157,8 +161,7 @@ export class OpenSslLayer implements TlsLayer {
     const library = this.#library, { c } = library, ssl = this.#ssl;
     const peer = c.SSL_get0_peer_certificate(ssl);
     // OpenSSL lets no protocol be chosen but the one that we offer or select.
-    const alpnLength = new Uint32Array(1);
-    c.SSL_get0_alpn_selected(ssl, new BigUint64Array(1), alpnLength);
+    c.SSL_get0_alpn_selected(ssl, alpnName, alpnLength);
     return admit(this.#options, this.#purpose, {
       description: this.#describe(),
       alpn: alpnLength[0] > 0 ? ALPN_PROTOCOL : null,
