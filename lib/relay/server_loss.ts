@@ -21,7 +21,9 @@ export function serverLost(client: Client, server: Server, problem: Problem): vo
   const stateLost = link.used && (server.mode === "session" || link.suspicion !== null) ||
     client.replication !== "none" || (client.session?.pins.length ?? 0) > 0;
   const midMessage = server.remaining > 0 && server.passing;
-  if (stateLost || midMessage) return rejectClient(client, problem, "server_lost");
+  // A DISCARD ALL under way is two queries to the server, which could not be answered as one.
+  const discarding = link.restoringBatch >= ledger.batchesDone;
+  if (stateLost || midMessage || discarding) return rejectClient(client, problem, "server_lost");
 
   const untouched = !link.used || (ledger.settled && ledger.status === Status.Idle && !link.torn);
   if (untouched && ++client.serversLost < SERVERS_TRIED) {
