@@ -1,6 +1,7 @@
 import type { Client } from "../../pool/client.ts";
 import type { Server } from "../../pool/server.ts";
 import type { Frame } from "../../protocol/frame.ts";
+import { ProtocolError } from "../../protocol/reader.ts";
 import { type Scan, UNREAD } from "../../session/effects.ts";
 import { Request } from "../../session/ledger.ts";
 import { scanSql } from "../../session/sql_scan.ts";
@@ -17,6 +18,7 @@ export function relayQuery(
 ): boolean {
   const { ledger, link } = server;
   const { bytes, body: text, stop, size } = frame;
+  if (text === stop) throw new ProtocolError("invalid string in message");
   const readable = size <= WHOLE_MESSAGE_BYTES ||
     (server.mode === "transparent" && frame.whole);
   const scan = readable ? scanSql(bytes, text, stop - 1, server.dialect) : UNREAD;
@@ -27,7 +29,7 @@ export function relayQuery(
   const midBatch = ledger.open;
   closeGarbage(server);
   if (server.core.settings.capture_statements) {
-    server.capture.sql(bytes, text, Math.max(text, stop - 1));
+    server.capture.sql(bytes, text, stop - 1);
   }
   link.portalScan = scan;
   if (effects !== null) noteEffects(client, server, effects, null);
