@@ -43,6 +43,8 @@ for (const name of TELLING) {
 }
 
 export function scanSql(bytes: Uint8Array, start: number, end: number, dialect: Dialect): Scan {
+  // A Query with no body at all lacks even its terminator.
+  if (end < start) end = start;
   return quickScan(bytes, start, end) ?? analyse(byteString(bytes, start, end), dialect);
 }
 

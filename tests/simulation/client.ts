@@ -46,8 +46,6 @@ export class SimulatedClient implements Peer<number> {
   #unsettled: Fate[] = [];
   #outcomeUnknown = false;
   #excused = false;
-  /** The pooler then drops an unnamed statement that may or may not have been replaced. */
-  #lostServer = false;
 
   constructor(
     readonly network: FakeNetwork,
@@ -148,14 +146,16 @@ export class SimulatedClient implements Peer<number> {
       }
       this.network.world.count(fatal ? "clients dismissed" : "errors outlived");
       this.#outcomeUnknown ||= lost;
-      this.#lostServer ||= lost;
       // Which Syncs a COPY swallowed before it was lost is more than a driver can know.
       if (fatal || this.#previous === "G") return this.#leave("gives up");
       shadow.raise(error, true);
     } else if (shadow.orphaned || text.includes(STANDING_IN)) shadow.raise(error, true);
     // Such a statement cannot be prepared on another server while the transaction has failed.
     else if (code === "25P02" && shadow.describesInFailure) shadow.raise(error, false);
-    else if (this.#lostServer && text.includes('statement ""')) shadow.raise(error, false);
+    // An unnamed statement that was being replaced goes with its server.
+    else if (referee.excuses.has(SERVER_CRASH) && text.includes('statement ""')) {
+      shadow.raise(error, false);
+    }
     return true;
   }
 
