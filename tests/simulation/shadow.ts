@@ -51,7 +51,9 @@ export class Shadow {
       if (reply.body === "I") this.orphaned = false;
     }
     if (essence(reply) === essence(expected)) return null;
-    return `got ${show(reply)} in place of ${show(expected)}`;
+    // Preparing the statement again, on another server, fails before its values are counted.
+    if (essence(reply) === "E 25P02" && essence(expected) === "E 08P01") return null;
+    return `got ${brief(reply)} in place of ${brief(expected)}`;
   }
 
   /** Returns a reported setting of which the client has a wrong idea, if there is one. */
@@ -85,4 +87,8 @@ export class Shadow {
     if (this.orphaned) state.status = "E";
     return null;
   }
+}
+
+function brief(reply: Message): string {
+  return reply.type === "E" ? `${essence(reply)} ${field(reply, "M")}` : show(reply);
 }
