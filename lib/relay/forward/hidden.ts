@@ -51,7 +51,10 @@ export function failBatch(client: Client, server: Server, problem: Problem): tru
 export function closeGarbage(server: Server): void {
   const { garbage } = server.statements;
   if (garbage.length === 0 || server.ledger.copyingIn) return;
-  server.link.changeBatch = server.ledger.batch;
+  const { link, ledger } = server;
+  // It would hide an earlier batch's change from a message that must wait for that.
+  if (link.changeBatch < ledger.batch && link.changeBatch >= ledger.batchesDone) return;
+  link.changeBatch = ledger.batch;
   for (const name of garbage.splice(0)) {
     sendHidden(server, Request.Close, close(Target.Statement, name), {
       settle: (done) => void (done || garbage.push(name)),
