@@ -47,8 +47,12 @@ export class Link {
   portalScan: Scan = UNREAD;
   namedPortals: Map<ByteString, Scan> | null = null;
 
-  /** The last batch that puts start-up settings back after DISCARD ALL. It must not be cancelled. */
+  /** The last batch of the pooler's own whose failure nobody would see. It must not be cancelled. */
+  shieldedBatch = -1;
+  /** The last batch that puts start-up settings back after DISCARD ALL. */
   restoringBatch = -1;
+  /** The client has been told of a parameter's new value, which its transaction may yet take back. */
+  reportedUncommitted = false;
   /** The last batch that may begin a transaction block. */
   openingBatch = -1;
   /** Whether a transaction block will be open if all that was sent succeeds. */
@@ -76,7 +80,7 @@ export class Link {
   begin(followsStatements: boolean): void {
     this.followsStatements = followsStatements;
     this.used = this.erred = this.meaningInDoubt = false;
-    this.leavesOpen = this.openIsGuess = false;
+    this.leavesOpen = this.openIsGuess = this.reportedUncommitted = false;
     this.queryStartMs = this.transactionStartMs = -1;
     // A batch that was abandoned has left its number to the next.
     this.unnamedBatch = -1;

@@ -59,7 +59,7 @@ function cancelUnsent(client: Client): void {
 function isBusy(server: Server): boolean {
   const { ledger, link } = server;
   return !server.closed && !ledger.empty && server.phase === replyPhase() &&
-    link.restoringBatch < ledger.batchesDone;
+    link.shieldedBatch < ledger.batchesDone;
 }
 
 /** Asks PostgreSQL to cancel what `server` is running. */

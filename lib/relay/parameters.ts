@@ -116,7 +116,10 @@ export function noteParameter(
     if (!reportedBefore.has(lowerName)) reportedBefore.set(lowerName, before);
   } else if (server.transparent !== true && server.core.tracked.has(lowerName)) {
     const client = byClient ? server.client : null;
-    if (client !== null) client.parameters = client.parameters.with([[lowerName, value]]);
+    if (client !== null) {
+      client.parameters = client.parameters.with([[lowerName, value]]);
+      server.link.reportedUncommitted = true;
+    }
     if (server.transparent === false || server.parameters?.values.size !== 0) {
       server.setParameters(client?.parameters ?? null);
     }

@@ -18,7 +18,8 @@ export function serverLost(client: Client, server: Server, problem: Problem): vo
   const { ledger, link } = server;
   if (client.core.loggingIn.has(client)) return rejectClient(client, problem, "server_lost");
   endAttempt(server);
-  const stateLost = link.used && (server.mode === "session" || link.suspicion !== null) ||
+  const changed = link.suspicion !== null || link.reportedUncommitted;
+  const stateLost = link.used && (server.mode === "session" || changed) ||
     client.replication !== "none" || (client.session?.pins.length ?? 0) > 0;
   const midMessage = server.remaining > 0 && server.passing;
   // A DISCARD ALL under way is two queries to the server, which could not be answered as one.

@@ -31,13 +31,19 @@ function changesNames(step: Step): boolean {
   return step.kind === "prepare" || step.kind === "deallocate" || step.kind === "discard_all";
 }
 
+function needsOwnBatch(client: Client, server: Server, step: Step): boolean {
+  if (step.kind === "discard_all") return server.mode === "transparent";
+  const handle = names(step) && step.name !== null ? client.statements?.get(step.name) : null;
+  if (!handle || server.statements.borrowed.has(handle.name)) return false;
+  return step.kind !== "execute" || handle.declaration === null;
+}
+
 /** Returns false, having stalled the client, if these steps depend on replies still to come. */
 export function mayRunSteps(client: Client, server: Server, effects: Effects): boolean {
-  // What restores the start-up settings after DISCARD ALL cannot share its fate, so no cancel may hit it.
-  const restores = server.mode === "transparent" &&
-    effects.steps.some(({ step }) => step.kind === "discard_all");
+  // These need a batch of the pooler's, which cannot share the statement's fate. No cancel may hit it.
+  const shielded = effects.steps.some(({ step }) => needsOwnBatch(client, server, step));
   if (
-    restores && (server.courier !== null || server.ledger.requests().some((one) => !(one & HIDDEN)))
+    shielded && (server.courier !== null || server.ledger.requests().some((one) => !(one & HIDDEN)))
   ) {
     return awaitReplies(client, server);
   }
@@ -188,13 +194,16 @@ export function sendQueryWithSteps(
     copied = end;
   }
   // Left in the query's transaction, a Parse could take its snapshot too early.
-  if (batch.lent && batch.flags === SILENT) sendHidden(server, Request.Sync | SILENT, SYNC);
+  if (batch.lent && batch.flags === SILENT) {
+    server.link.shieldedBatch = server.ledger.batch;
+    sendHidden(server, Request.Sync | SILENT, SYNC);
+  }
   noteQuery(server, scan);
   server.send(query(rewritten + sql.slice(copied)));
   server.ledger.push(Request.Query, results);
   if (afterwards.length === 0) return;
   results.hidesReady = true;
-  server.link.restoringBatch = server.ledger.batch;
+  server.link.shieldedBatch = server.link.restoringBatch = server.ledger.batch;
   server.send(query(afterwards.join(";")));
   server.ledger.push(Request.Query, {
     hidesRows: true,

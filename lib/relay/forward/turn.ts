@@ -26,6 +26,7 @@ export function takeReady(server: Server, status: number, hidden: boolean): bool
     link.leavesOpen = status !== Status.Idle;
     link.openIsGuess = false;
   }
+  if (status === Status.Idle) link.reportedUncommitted = false;
   if (client === null || !shown) return false;
   link.erred = false;
   if (status !== Status.Idle && server.mode === "statement") {
