@@ -2,18 +2,18 @@
  * Reads long streams by the clock instead of on readiness.
  *
  * PostgreSQL and libpq send 8 KB at a time, and a pooler that keeps up pays for a wake-up, a read
- * and a send for each piece. Half a millisecond of rest gathers many pieces into one. This is also
+ * and a send for each piece. A short rest gathers many pieces into one. This is also
  * how a socket is held to its share of a turn on io_uring, whose multishot receive has no limit.
  */
 import type { NativeSocket } from "./native_socket.ts";
 
 /** A stream is this much input with nothing sent in return, so a short reply never waits. */
 export const STREAM_BYTES = 512 * 1024;
-const REST_MS = 0.5;
+const REST_MS = 2;
 /** A rest that gathers no more than this was not worth it. */
 const ONE_PIECE_BYTES = 8192;
 /** Resting after this much could let the kernel's buffer fill, and hold the sender back. */
-const PLENTY_BYTES = 192 * 1024;
+const PLENTY_BYTES = 320 * 1024;
 
 export class Pacer {
   readonly #dueMs = new Map<NativeSocket, number>();
