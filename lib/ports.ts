@@ -155,6 +155,8 @@ export interface Process {
   readonly pid: number;
   /** -1 where the system has none. */
   readonly uid: number;
+  /** How many clients and servers together the limit on open files has room for. */
+  readonly socketLimit: number;
   /** A waiting shutdown has begun. */
   stopping(): void;
   /** Ends the process when this turn's writes are out. After a takeover the socket file stays. */

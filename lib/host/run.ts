@@ -19,7 +19,7 @@ import { Threads } from "./jobs/threads.ts";
 import { openListeners } from "./listeners.ts";
 import { Logger } from "./log/logger.ts";
 import { announceDaemonReady } from "./process/daemon.ts";
-import { raiseFileLimit } from "./process/file_limit.ts";
+import { raiseFileLimit, socketLimit } from "./process/file_limit.ts";
 import { currentUid, switchUser } from "./process/identity.ts";
 import { claimPidFile } from "./process/pid_file.ts";
 import { watchSignals } from "./process/signals.ts";
@@ -131,6 +131,7 @@ async function serve(files: ConfigFiles, config: Config, start: Start): Promise<
     process: {
       pid: process.pid,
       uid: currentUid(),
+      socketLimit: socketLimit(settings),
       stopping: () => systemd.stopping(),
       exit(how) {
         if (how === "takeover") socketFile = null;

@@ -40,6 +40,9 @@ export class Core {
   readonly byCancelKey = new Map<ByteString, Client>();
   readonly couriers = new Set<Courier>();
 
+  /** In all pools. Kept by `limits.ts`. */
+  serverCount = 0;
+
   pause: "none" | "paused" | "suspended" = "none";
   shutdown: "none" | "wait_for_servers" | "wait_for_clients" = "none";
 

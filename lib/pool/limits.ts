@@ -1,5 +1,6 @@
 /** All counting of connections against limits happens here. */
 import type { Client } from "./client.ts";
+import type { Core } from "./core.ts";
 import type { Database } from "./database.ts";
 import type { Pool } from "./pool.ts";
 import type { Server } from "./server.ts";
@@ -27,7 +28,15 @@ export function clientLimitReached(database: Database, user: User | null): strin
   return null;
 }
 
+/** Whether the clients have left too few descriptors for the servers that they need. */
+export function outOfSockets({ clients, ports, serverCount, settings }: Core): boolean {
+  const { socketLimit } = ports.process;
+  const kept = Math.max(serverCount + 1, Math.min(settings.default_pool_size, socketLimit / 4));
+  return clients.size + kept > socketLimit;
+}
+
 export function countServer(pool: Pool): void {
+  pool.core.serverCount++;
   pool.serverCount++;
   pool.database.serverCount++;
   pool.user.serverCount++;
@@ -35,6 +44,7 @@ export function countServer(pool: Pool): void {
 
 /** Frees a server's place, and has every pool looked at that might use it. */
 export function uncountServer(pool: Pool): void {
+  pool.core.serverCount--;
   pool.serverCount--;
   pool.schedule();
   for (const owner of [pool.database, pool.user]) {

@@ -5,18 +5,23 @@ import { cpuMicroseconds } from "../../scripts/bench/usage.ts";
 testWith("prlimit", "out of descriptors, it says so, serves the rest and recovers", async () => {
   const wrapper = [findProgram("prlimit"), "--nofile=80"];
   await using pooler = await startPooler({ pool_mode: "transaction" }, { wrapper });
-  const served = await pooler.connect();
-  await served.query("SELECT 1");
+  const admitted = [];
+  await assert.rejects(async () => {
+    while (admitted.length < 80) admitted.push(await pooler.connect());
+  }, { code: "53300", message: /out of file descriptors/ });
+  // There is still room for more servers.
+  for (const client of admitted.slice(0, 3)) await client.query("BEGIN");
 
-  const crowd = [];
-  for (let count = 0; count < 80; count++) {
+  // Connections that have not said who they are cannot be refused, and use up the rest.
+  const crowd = [...admitted];
+  for (let count = 0; count < 60; count++) {
     crowd.push(await pooler.open());
-    crowd.at(-1).send(msg.startup({ user: "postgres", database: "db" }));
+    crowd.at(-1).send(msg.startup({ user: "postgres", database: "db" }).subarray(0, 4));
   }
   // Bun's own listener waits and tries again without a word.
   const reported = !/bun \S+ \(deno\)/.test(pooler.log);
   if (reported) await pooler.waitForLog("accept() failed: Too many open files");
-  assert.equal(await served.value("SELECT 2"), "2");
+  assert.equal(await admitted[0].value("SELECT 2"), "2");
   await waitFor("the pooler to come to rest", async () => {
     const beforeUs = cpuMicroseconds(pooler.pid);
     await sleep(300);
@@ -25,5 +30,6 @@ testWith("prlimit", "out of descriptors, it says so, serves the rest and recover
   assert.ok(pooler.logLines("accept() failed").length <= 3, pooler.log);
 
   for (const client of crowd) client.kill();
-  assert.equal(await (await pooler.connect()).value("SELECT 3"), "3");
+  const later = await waitFor("room for a client", () => pooler.connect().catch(() => null));
+  assert.equal(await later.value("SELECT 3"), "3");
 });

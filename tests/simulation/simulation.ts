@@ -179,7 +179,7 @@ export class Simulation {
           if (SELF_INFLICTED.test(text)) world.fail("log", text);
         },
       },
-      process: { pid: 1, uid: -1, stopping: unused, exit: unused },
+      process: { pid: 1, uid: -1, socketLimit: Infinity, stopping: unused, exit: unused },
     };
   }
 }

@@ -1,4 +1,4 @@
-import type { Config } from "../../config/config.ts";
+import type { Config, Settings } from "../../config/config.ts";
 import type { Log } from "../../ports.ts";
 import { hasLibc, lazyLibc } from "../runtime/libc.ts";
 
@@ -12,15 +12,32 @@ const libc = lazyLibc({
   setrlimit: { parameters: ["i32", "buffer"], result: "i32" },
 });
 
+/** The soft limit, then the hard one. */
+function fileLimits(): BigUint64Array {
+  const limits = new BigUint64Array(2);
+  libc().getrlimit(RLIMIT_NOFILE, limits);
+  return limits;
+}
+
+function ownDescriptors({ http_listen }: Settings): number {
+  return OWN_DESCRIPTORS + (http_listen === "" ? 0 : HTTP_DESCRIPTORS);
+}
+
+/** How many descriptors are left for clients and servers. */
+export function socketLimit(settings: Settings): number {
+  if (!hasLibc()) return Infinity;
+  const limit = Number(fileLimits()[0]);
+  return limit - Math.min(ownDescriptors(settings), limit >>> 1);
+}
+
 /** Raises the soft limit to the hard one, and logs whether the configuration fits. */
 export function raiseFileLimit(config: Config, log: Log): void {
   if (!hasLibc()) return;
-  const limits = new BigUint64Array(2);
-  libc().getrlimit(RLIMIT_NOFILE, limits);
-  libc().setrlimit(RLIMIT_NOFILE, BigUint64Array.of(limits[1], limits[1]));
-  libc().getrlimit(RLIMIT_NOFILE, limits);
+  const [, hard] = fileLimits();
+  libc().setrlimit(RLIMIT_NOFILE, BigUint64Array.of(hard, hard));
+  const limits = fileLimits();
   const clients = config.settings.max_client_conn;
-  const own = OWN_DESCRIPTORS + (config.settings.http_listen === "" ? 0 : HTTP_DESCRIPTORS);
+  const own = ownDescriptors(config.settings);
   const expected = clients + mostServers(config) + own;
   log.write(
     "LOG",

@@ -5,7 +5,12 @@ import type { DatabaseEntry } from "../../config/config.ts";
 import type { Client } from "../../pool/client.ts";
 import type { Core } from "../../pool/core.ts";
 import { CONSOLE, type Database } from "../../pool/database.ts";
-import { clientLimitReached, countClient, forgetIfUnused } from "../../pool/limits.ts";
+import {
+  clientLimitReached,
+  countClient,
+  forgetIfUnused,
+  outOfSockets,
+} from "../../pool/limits.ts";
 import type { Pool } from "../../pool/pool.ts";
 import { admit } from "../admission.ts";
 import { rejectClient } from "../close.ts";
@@ -43,6 +48,12 @@ export function refuseIfNoRoom(client: Client): boolean {
   if (shutdown !== "none") refuseAsStopping(client);
   else if (clients.size > settings.max_client_conn) {
     refuseAsFull(client, "no more connections allowed (max_client_conn)", "max_client_conn");
+  } else if (outOfSockets(client.core)) {
+    refuseAsFull(
+      client,
+      "no more connections allowed (the pooler is out of file descriptors)",
+      "descriptors",
+    );
   }
   return client.closed;
 }
