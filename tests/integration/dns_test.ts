@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { startPooler, startPostgres, waitFor } from "../support/mod.ts";
+import { isRoot, startPooler, startPostgres, testWith, waitFor } from "../support/mod.ts";
 import { startNameServer } from "../support/name_server.ts";
 
 const a = (data: string, ttl = 300) => ({ type: "A" as const, data, ttl });
@@ -60,3 +60,16 @@ Deno.test("a lookup that never answers times out, and is tried again", async () 
   const client = await waitFor("a login", () => pooler.connect().catch(() => null));
   assert.equal(await client.value("SELECT 1"), "1");
 });
+
+testWith(
+  ["unshare", { root: isRoot }],
+  "a name server with no route to it fails at once",
+  async () => {
+    await using pooler = await startPooler({ listen_addr: "", resolv_conf: "$DIR/resolv.conf" }, {
+      wrapper: ["unshare", "--net"],
+      databases: { db: "host=pg.test user=postgres min_pool_size=1" },
+      files: { "resolv.conf": "nameserver 127.0.0.1\noptions timeout:30" },
+    });
+    await pooler.waitForLog(/DNS lookup failed: pg\.test: .*unreach/i);
+  },
+);

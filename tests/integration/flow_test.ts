@@ -125,3 +125,9 @@ Deno.test("a client that pipelines without reading does not deadlock others", as
   for (let n = 0; n < count; n++) assert.equal((await client.result())[0][0].length, 50_000);
   await pooler.until({ sv_active: 0 });
 });
+
+Deno.test("a large result passes whole through tiny socket buffers", async () => {
+  await using pooler = await startPooler({ ...settings, tcp_socket_buffer: 4096 });
+  const client = await pooler.connect();
+  assert.equal((await client.value(`SELECT repeat('x', ${2 * MIB})`)).length, 2 * MIB);
+});

@@ -86,7 +86,10 @@ export class Conversation {
       this.#control(commits ? "COMMIT" : "ROLLBACK");
     } else this.#request();
     if (commits) {
-      (this.#lines.findLast(isCommit) ?? this.#lines.at(-1)!).commits = this.#uncommitted;
+      // A simple query commits the extended batch before it, without waiting for the Sync.
+      const [before, last] = [this.#lines.at(-2), this.#lines.at(-1)!];
+      const ending = before?.type === "Q" && last.type === "S" ? before : last;
+      (this.#lines.findLast(isCommit) ?? ending).commits = this.#uncommitted;
     }
     return this.#lines;
   }

@@ -120,7 +120,10 @@ function sameName(one: string, other: string): boolean {
 /** A socket for each question gives a random port, and connecting it shuts out other senders. */
 const overUdp: Transport = ({ address, port }, request, received, failed) => {
   const socket = createSocket(address.includes(":") ? "udp6" : "udp4");
-  socket.on("message", received).on("error", failed).on("connect", () => socket.send(request));
+  socket.on("message", received).on("error", failed).on("connect", () => {
+    // Without a callback, a failure such as an unreachable network would go unreported.
+    socket.send(request, (error) => error && failed(new Error("it is unreachable")));
+  });
   socket.connect(port, address);
   return () => socket.close();
 };

@@ -50,7 +50,14 @@ export class NativeEngine implements Engine {
     const poller = this.#poller = createPoller(turn);
     const bytes = new Uint8Array(Math.max(READ_BYTES, settings.pkt_buf));
     const input = { bytes, pointer: ffi.pointerTo(bytes), size: BigInt(bytes.length) };
-    this.#context = { turn, poller, pacer: this.#pacer, input, readsPerTurn: 1 };
+    this.#context = {
+      turn,
+      poller,
+      pacer: this.#pacer,
+      input,
+      readsPerTurn: 1,
+      largestSendBytes: 2 ** 29,
+    };
     this.#settings = settings;
     this.#alarm = new Alarm();
     this.#watch(this.#alarm.descriptor, () => this.#alarm.rang());
@@ -66,6 +73,8 @@ export class NativeEngine implements Engine {
     }
     this.#settings = settings;
     this.#context.readsPerTurn = settings.sbuf_loopcnt || 2 ** 30;
+    const buffer = settings.tcp_socket_buffer;
+    this.#context.largestSendBytes = buffer === 0 ? 2 ** 29 : Math.max(buffer, 1024);
   }
 
   // deno-lint-ignore require-await

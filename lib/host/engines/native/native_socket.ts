@@ -20,6 +20,11 @@ export interface NativeContext {
   readonly input: { readonly bytes: Uint8Array; readonly pointer: Pointer; readonly size: bigint };
   /** One socket's share of a turn. */
   readsPerTurn: number;
+  /**
+   * A small `tcp_socket_buffer` must hold two segments. A lone one that fills it is acknowledged only
+   * after the receiver's delay, and all sending waits for that.
+   */
+  largestSendBytes: number;
 }
 
 /** The address of the first unsent byte. */
@@ -219,11 +224,12 @@ export class NativeSocket extends BufferedSocket implements Polled {
   }
 
   protected transmit(): void {
-    const { poller } = this.#context;
+    const { poller, largestSendBytes } = this.#context;
     if (this.output !== null) this.endStream();
     while (this.output !== null && !this.wantsOutput) {
       // A queued send that succeeds causes no turn, so nothing may be waiting for its outcome.
       if (this.#attachments !== null) this.#sendAttached(this.output, this.#attachments);
+      else if (this.output.length > largestSendBytes) this.#send(this.output, largestSendBytes);
       else if (!this.blocked && !this.closing && poller.queueSend(this)) break;
       else this.#send(this.output, this.output.length);
     }
