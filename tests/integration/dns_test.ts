@@ -70,6 +70,6 @@ testWith(
       databases: { db: "host=pg.test user=postgres min_pool_size=1" },
       files: { "resolv.conf": "nameserver 127.0.0.1\noptions timeout:30" },
     });
-    await pooler.waitForLog(/DNS lookup failed: pg\.test: .*unreach/i);
+    await pooler.waitForLog(/DNS lookup failed: pg\.test: name server 127\.0\.0\.1: /);
   },
 );
