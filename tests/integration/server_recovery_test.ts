@@ -168,8 +168,8 @@ Deno.test("a server is closed if a message was half sent, or the clean-up takes 
 
   await pooler.reload({ rollback_timeout: "200ms" });
   const stubborn = async (client) => {
-    client.send(msg.query(`DO $$BEGIN RAISE NOTICE 'running'; FOR i IN 1..300 LOOP
-      BEGIN PERFORM pg_sleep(0.1); EXCEPTION WHEN query_canceled THEN NULL; END; END LOOP; END$$`));
+    client.send(msg.query(`DO $$BEGIN FOR i IN 1..3 LOOP
+      BEGIN RAISE NOTICE 'running'; PERFORM pg_sleep(10); EXCEPTION WHEN query_canceled THEN NULL; END; END LOOP; END$$`));
     await client.readUntil("N");
   };
   assert.equal(await survives(pooler, stubborn), false);
