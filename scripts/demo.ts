@@ -1,10 +1,10 @@
 // Starts PostgreSQL and the pooler, and sends many clients through a few servers.
-import { parseArgs } from "node:util";
 import { ADMIN, type Pooler, startPooler } from "../tests/support/pooler.ts";
 import { warmUp } from "../tests/support/pooler_process.ts";
 import { startPostgres } from "../tests/support/postgres.ts";
 import { freePort } from "../tests/support/scratch.ts";
 import { LEAK_SETTINGS, showLeak } from "./demo/leak.ts";
+import { readFlags } from "./flags.ts";
 
 const CLIENTS = 300;
 const SERVERS = 5;
@@ -15,20 +15,6 @@ const USAGE = `Usage: deno task demo [--leak] [--once]
 
   --leak    let a job exhaust the pool, and diagnose it
   --once    exit when the demonstration is over, instead of waiting for Ctrl-C`;
-
-function readFlags() {
-  try {
-    const options = {
-      leak: { type: "boolean" },
-      once: { type: "boolean" },
-      help: { type: "boolean", short: "h" },
-    } as const;
-    return parseArgs({ args: Deno.args, options }).values;
-  } catch (error) {
-    console.error(`${(error as Error).message}\n\n${USAGE}`);
-    Deno.exit(2);
-  }
-}
 
 /** Each client pays its neighbour, a transaction at a time. Returns the backends that took part. */
 async function transfer(pooler: Pooler): Promise<Set<unknown>> {
@@ -95,7 +81,13 @@ async function demonstrate(stack: AsyncDisposableStack): Promise<Pooler> {
   return pooler;
 }
 
-const flags = readFlags();
+const flags = readFlags(USAGE, {
+  options: {
+    leak: { type: "boolean" },
+    once: { type: "boolean" },
+    help: { type: "boolean", short: "h" },
+  },
+}).values;
 if (flags.help) {
   console.log(USAGE);
   Deno.exit(0);

@@ -1,7 +1,7 @@
 // Runs every parser's property tests for much longer than CI does, from a fresh seed.
 import { readdirSync, readFileSync, writeFileSync } from "node:fs";
-import { parseArgs } from "node:util";
 import { projectRoot, scratchDir } from "../tests/support/mod.ts";
+import { readFlags, refuse } from "./flags.ts";
 
 const USAGE = `Usage: deno task fuzz [options] [test file ...]
 
@@ -11,27 +11,6 @@ const USAGE = `Usage: deno task fuzz [options] [test file ...]
 /** The TLS properties exercise a library, and are slow. */
 const FOLDERS = /^tests\/(unit\/(?!tls)|simulation\/|system\/sql_)/;
 
-function refuse(problem: string): never {
-  console.error(`${problem}\n\n${USAGE}`);
-  Deno.exit(2);
-}
-
-function readArguments() {
-  try {
-    return parseArgs({
-      args: Deno.args,
-      allowPositionals: true,
-      options: {
-        factor: { type: "string", default: "50" },
-        seed: { type: "string", default: String(Math.floor(Math.random() * 1e9)) },
-        help: { type: "boolean", short: "h" },
-      },
-    });
-  } catch (error) {
-    refuse((error as Error).message);
-  }
-}
-
 function propertyFiles(): string[] {
   return readdirSync(`${projectRoot}/tests`, { recursive: true, encoding: "utf8" })
     .map((name) => `tests/${name}`)
@@ -40,13 +19,20 @@ function propertyFiles(): string[] {
     .sort();
 }
 
-const { values: flags, positionals } = readArguments();
+const { values: flags, positionals } = readFlags(USAGE, {
+  allowPositionals: true,
+  options: {
+    factor: { type: "string", default: "50" },
+    seed: { type: "string", default: String(Math.floor(Math.random() * 1e9)) },
+    help: { type: "boolean", short: "h" },
+  },
+});
 if (flags.help) {
   console.log(USAGE);
   Deno.exit(0);
 }
 for (const name of ["factor", "seed"] as const) {
-  if (!/^[1-9]\d*$/.test(flags[name])) refuse(`--${name} must be a whole number above 0`);
+  if (!/^[1-9]\d*$/.test(flags[name])) refuse(USAGE, `--${name} must be a whole number above 0`);
 }
 
 using folder = scratchDir();

@@ -1,6 +1,6 @@
 // Runs simulations, seed after seed, and prints a command that replays each kind of failure.
-import { parseArgs } from "node:util";
 import { simulate } from "../tests/simulation/simulation.ts";
+import { readFlags, refuse } from "./flags.ts";
 
 const USAGE = `Usage: deno task simulate [options]
 
@@ -12,32 +12,11 @@ const USAGE = `Usage: deno task simulate [options]
 
 const REPORT_EVERY_MS = 30_000;
 
-function refuse(problem: string): never {
-  console.error(`${problem}\n\n${USAGE}`);
-  Deno.exit(2);
-}
-
-function readArguments() {
-  try {
-    return parseArgs({
-      args: Deno.args,
-      options: {
-        "from": { type: "string" },
-        "seeds": { type: "string" },
-        "keep-going": { type: "boolean" },
-        "replay": { type: "string" },
-        "planted": { type: "boolean" },
-        "help": { type: "boolean", short: "h" },
-      },
-    }).values;
-  } catch (error) {
-    refuse((error as Error).message);
-  }
-}
-
 function number(name: "from" | "seeds" | "replay"): number | undefined {
   const text = flags[name];
-  if (text !== undefined && !/^\d{1,9}$/.test(text)) refuse(`--${name} must be a whole number`);
+  if (text !== undefined && !/^\d{1,9}$/.test(text)) {
+    refuse(USAGE, `--${name} must be a whole number`);
+  }
   return text === undefined ? undefined : Number(text);
 }
 
@@ -74,7 +53,16 @@ function replay(seed: number): boolean {
   return failure === null;
 }
 
-const flags = readArguments();
+const flags = readFlags(USAGE, {
+  options: {
+    "from": { type: "string" },
+    "seeds": { type: "string" },
+    "keep-going": { type: "boolean" },
+    "replay": { type: "string" },
+    "planted": { type: "boolean" },
+    "help": { type: "boolean", short: "h" },
+  },
+}).values;
 if (flags.help) console.log(USAGE);
 else {
   const passed = flags.planted

@@ -1,5 +1,4 @@
 // Runs bank transfers through each engine while real things break, then audits the books.
-import { parseArgs } from "node:util";
 import {
   availableEngines,
   ENGINES,
@@ -9,6 +8,7 @@ import {
   runOk,
 } from "../tests/support/mod.ts";
 import { postgresBin } from "../tests/support/postgres_install.ts";
+import { readFlags, refuse } from "./flags.ts";
 
 const USAGE = `Usage: deno task soak [options]
 
@@ -18,40 +18,26 @@ const USAGE = `Usage: deno task soak [options]
 
 It needs root, to make network namespaces, and the programs unshare, nsenter and ip.`;
 
-function refuse(problem: string): never {
-  console.error(`${problem}\n\n${USAGE}`);
-  Deno.exit(2);
-}
-
-function readArguments() {
-  try {
-    return parseArgs({
-      args: Deno.args,
-      options: {
-        engine: { type: "string", short: "e", multiple: true },
-        minutes: { type: "string", default: "15" },
-        rate: { type: "string", default: "60" },
-        help: { type: "boolean", short: "h" },
-      },
-    }).values;
-  } catch (error) {
-    refuse((error as Error).message);
-  }
-}
-
-const flags = readArguments();
+const flags = readFlags(USAGE, {
+  options: {
+    engine: { type: "string", short: "e", multiple: true },
+    minutes: { type: "string", default: "15" },
+    rate: { type: "string", default: "60" },
+    help: { type: "boolean", short: "h" },
+  },
+}).values;
 if (flags.help) {
   console.log(USAGE);
   Deno.exit(0);
 }
 for (const name of ["minutes", "rate"] as const) {
-  if (!(Number(flags[name]) > 0)) refuse(`--${name} must be a number above 0`);
+  if (!(Number(flags[name]) > 0)) refuse(USAGE, `--${name} must be a number above 0`);
 }
 const engines = flags.engine ?? availableEngines();
-for (const name of engines) if (!ENGINES.includes(name)) refuse(`${name}: no such engine`);
-if (!isRoot) refuse("this is not root");
+for (const name of engines) if (!ENGINES.includes(name)) refuse(USAGE, `${name}: no such engine`);
+if (!isRoot) refuse(USAGE, "this is not root");
 for (const name of ["unshare", "nsenter", "ip"]) {
-  if (!findProgram(name)) refuse(`${name} is missing`);
+  if (!findProgram(name)) refuse(USAGE, `${name} is missing`);
 }
 
 // Each run has a network of its own, with no way out, so everything is fetched first.

@@ -2,11 +2,11 @@
 import { readdirSync, statSync } from "node:fs";
 import { availableParallelism } from "node:os";
 import { relative, resolve } from "node:path";
-import { parseArgs } from "node:util";
 import { availableEngines, ENGINES } from "../tests/support/engines.ts";
 import { projectRoot, warmUp } from "../tests/support/pooler_process.ts";
 import { startPostgres } from "../tests/support/postgres.ts";
 import { runOk } from "../tests/support/programs.ts";
+import { readFlags, refuse } from "./flags.ts";
 
 const USAGE = `Usage: deno task test [options] [file or folder ...]
 
@@ -37,36 +37,9 @@ interface Job {
   executable?: string;
 }
 
-function refuse(problem: string): never {
-  console.error(`${problem}\n\n${USAGE}`);
-  Deno.exit(2);
-}
-
-function readArguments() {
-  try {
-    return parseArgs({
-      args: Deno.args,
-      allowPositionals: true,
-      options: {
-        "engine": { type: "string", short: "e", multiple: true },
-        "filter": { type: "string", short: "f" },
-        "jobs": { type: "string", short: "j", default: String(availableParallelism() + 1) },
-        "verbose": { type: "boolean", short: "v", multiple: true, default: [] },
-        "executable": { type: "string" },
-        "also-executable": { type: "string" },
-        "postgres": { type: "string" },
-        "no-skip": { type: "boolean" },
-        "help": { type: "boolean", short: "h" },
-      },
-    });
-  } catch (error) {
-    refuse((error as Error).message);
-  }
-}
-
 function existing(path: string): string {
   const full = resolve(Deno.env.get("INIT_CWD") ?? ".", path);
-  if (!statSync(full, { throwIfNoEntry: false })) refuse(`${path}: no such file or folder`);
+  if (!statSync(full, { throwIfNoEntry: false })) refuse(USAGE, `${path}: no such file or folder`);
   return full;
 }
 
@@ -83,7 +56,7 @@ function plan(): Job[] {
   const all = `${projectRoot}/tests${executable ? "/integration" : ""}`;
   const engines = flags.engine ?? availableEngines();
   for (const name of engines) {
-    if (![...ENGINES, "auto"].includes(name)) refuse(`${name}: no such engine`);
+    if (![...ENGINES, "auto"].includes(name)) refuse(USAGE, `${name}: no such engine`);
   }
   const files = (paths.length > 0 ? paths.map(existing) : [all]).flatMap(testFiles);
   // The long files go first, so that no core idles at the end.
@@ -155,12 +128,25 @@ async function runJob({ file, engine, executable }: Job): Promise<void> {
   for (const skip of skips) console.log(`     skipped: ${skip.replace(" ... ignored", "").trim()}`);
 }
 
-const { values: flags, positionals: paths } = readArguments();
+const { values: flags, positionals: paths } = readFlags(USAGE, {
+  allowPositionals: true,
+  options: {
+    "engine": { type: "string", short: "e", multiple: true },
+    "filter": { type: "string", short: "f" },
+    "jobs": { type: "string", short: "j", default: String(availableParallelism() + 1) },
+    "verbose": { type: "boolean", short: "v", multiple: true, default: [] },
+    "executable": { type: "string" },
+    "also-executable": { type: "string" },
+    "postgres": { type: "string" },
+    "no-skip": { type: "boolean" },
+    "help": { type: "boolean", short: "h" },
+  },
+});
 if (flags.help) {
   console.log(USAGE);
   Deno.exit(0);
 }
-if (!(Number(flags.jobs) >= 1)) refuse(`--jobs ${flags.jobs}: not a positive number`);
+if (!(Number(flags.jobs) >= 1)) refuse(USAGE, `--jobs ${flags.jobs}: not a positive number`);
 if (flags.postgres) Deno.env.set("TEST_POSTGRES_BIN", existing(flags.postgres));
 
 const jobs = plan();
