@@ -19,7 +19,7 @@ import { Threads } from "./jobs/threads.ts";
 import { openListeners } from "./listeners.ts";
 import { Logger } from "./log/logger.ts";
 import { announceDaemonReady } from "./process/daemon.ts";
-import { raiseFileLimit, socketLimit } from "./process/file_limit.ts";
+import { descriptorsForSockets, raiseFileLimit } from "./process/file_limit.ts";
 import { currentUid, switchUser } from "./process/identity.ts";
 import { claimPidFile } from "./process/pid_file.ts";
 import { watchSignals } from "./process/signals.ts";
@@ -95,7 +95,8 @@ async function serve(files: ConfigFiles, config: Config, start: Start): Promise<
   if (!prepared.ok) throw new StartupError(prepared.error);
   prepared.value.commit();
 
-  const engine = await createEngine({ settings, log, tls }).catch((error) => {
+  const socketLimit = descriptorsForSockets(settings);
+  const engine = await createEngine({ settings, log, tls, socketLimit }).catch((error) => {
     throw new StartupError(systemError(error));
   });
   const threads = new Threads(engine, log);
@@ -131,7 +132,7 @@ async function serve(files: ConfigFiles, config: Config, start: Start): Promise<
     process: {
       pid: process.pid,
       uid: currentUid(),
-      socketLimit: socketLimit(settings),
+      socketLimit,
       stopping: () => systemd.stopping(),
       exit(how) {
         if (how === "takeover") socketFile = null;

@@ -5,6 +5,7 @@ import { cpuMicroseconds } from "../../scripts/bench/usage.ts";
 testWith("prlimit", "out of descriptors, it says so, serves the rest and recovers", async () => {
   const wrapper = [findProgram("prlimit"), "--nofile=80"];
   await using pooler = await startPooler({ pool_mode: "transaction" }, { wrapper });
+  const admin = await pooler.admin();
   const admitted = [];
   await assert.rejects(async () => {
     while (admitted.length < 80) admitted.push(await pooler.connect());
@@ -15,12 +16,18 @@ testWith("prlimit", "out of descriptors, it says so, serves the rest and recover
   // Connections that have not said who they are cannot be refused, and use up the rest.
   const crowd = [...admitted];
   for (let count = 0; count < 60; count++) {
-    crowd.push(await pooler.open());
-    crowd.at(-1).send(msg.startup({ user: "postgres", database: "db" }).subarray(0, 4));
+    // Where the runtime cannot leave them waiting, they are closed.
+    const stranger = await pooler.open().catch(() => null);
+    stranger?.send(msg.startup({ user: "postgres", database: "db" }).subarray(0, 4));
+    if (stranger) crowd.push(stranger);
   }
-  // Bun's own listener waits and tries again without a word.
-  const reported = !/bun \S+ \(deno\)/.test(pooler.log);
-  if (reported) await pooler.waitForLog("accept() failed: Too many open files");
+  await pooler.waitForLog("accept() failed: Too many open files");
+
+  // Some are kept back: for a server, and for a reload and the helper thread that it then needs.
+  assert.equal(await admitted[3].value("SELECT 4"), "4");
+  pooler.rewrite({}, { databases: { db: "host=localhost" } });
+  await admin.query("RELOAD");
+  assert.equal(await admitted[4].value("SELECT 5"), "5");
   assert.equal(await admitted[0].value("SELECT 2"), "2");
   await waitFor("the pooler to come to rest", async () => {
     const beforeUs = cpuMicroseconds(pooler.pid);

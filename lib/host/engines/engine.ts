@@ -23,6 +23,8 @@ export interface EngineOptions {
   readonly settings: SocketSettings;
   readonly log: Log;
   readonly tls: TlsProvider;
+  /** How many descriptors are meant for clients and servers. See `mayAccept` and `mayConnect`. */
+  readonly socketLimit: number;
 }
 
 /** How work from outside a turn gets into one. */

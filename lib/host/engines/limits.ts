@@ -15,3 +15,19 @@ export const STOP_FLUSH_MS = 1000;
 export const STOP_LINGER_MS = 50;
 /** How long a listener rests after `accept` failed, as it does when descriptors run out. */
 export const ACCEPT_RETRY_MS = 100;
+
+/**
+ * The engines stop short of the last descriptor: a runtime that cannot get one aborts the process,
+ * and a reload or a new thread needs some too. They go a little over `socketLimit`, so that the core
+ * can tell a client why it is refused, and further for servers, which a crowd must not shut out.
+ */
+const SOCKETS_OVER_LIMIT = 4;
+export const NO_DESCRIPTOR = "Too many open files";
+
+export function mayAccept(sockets: number, socketLimit: number): boolean {
+  return sockets < socketLimit + SOCKETS_OVER_LIMIT;
+}
+
+export function mayConnect(sockets: number, socketLimit: number): boolean {
+  return sockets < socketLimit + 2 * SOCKETS_OVER_LIMIT;
+}

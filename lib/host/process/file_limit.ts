@@ -24,7 +24,7 @@ function ownDescriptors({ http_listen }: Settings): number {
 }
 
 /** How many descriptors are left for clients and servers. */
-export function socketLimit(settings: Settings): number {
+export function descriptorsForSockets(settings: Settings): number {
   if (!hasLibc()) return Infinity;
   const limit = Number(fileLimits()[0]);
   return limit - Math.min(ownDescriptors(settings), limit >>> 1);

@@ -84,7 +84,7 @@ scenario("connections wait while accepting is off", {}, function* (world) {
 });
 
 scenario(
-  "a connection that was reset in the backlog never reaches the core",
+  "a connection that was reset in the backlog comes with its true address, or not at all",
   {},
   function* (world) {
     world.engine.setAccepting(false);
@@ -92,12 +92,17 @@ scenario(
     const first = world.connect();
     yield* world.sleep(20);
     const script = `const socket = (await import("node:net")).connect(${world.endpoint.port},
-    "127.0.0.1", () => socket.write("blind login", () => socket.resetAndDestroy()))`;
-    execFileSync(process.execPath, ["eval", script]);
+    "127.0.0.1", () => {
+      console.log(String(socket.localPort));
+      socket.write("blind login", () => socket.resetAndDestroy());
+    })`;
+    const port = Number(execFileSync(process.execPath, ["eval", script]));
     const last = world.connect();
     world.engine.setAccepting(true);
-    yield () => last.owner.connected && world.accepted.length >= 2;
-    assert.deepEqual(world.accepted.map((far) => far.remote()), [first.local(), last.local()]);
+    yield () => last.owner.connected && world.accepted.at(-1)?.remote().port === last.local().port;
+    const reset = world.engine.native ? [{ ...LOOPBACK, port }] : [];
+    const remotes = world.accepted.map((far) => far.remote());
+    assert.deepEqual(remotes, [first.local(), ...reset, last.local()]);
     assert.equal(world.lines.length, 1);
   },
 );

@@ -64,7 +64,12 @@ export async function openWorld(name, overrides = {}) {
   world.settings = { ...DEFAULT_SETTINGS, tcp_defer_accept: false, io_engine: name, ...overrides };
   world.log = { write: (level, message) => world.lines.push(`${level} ${message}`) };
   const tls = { needsEventLoop: false };
-  world.engine = await createEngine({ settings: world.settings, log: world.log, tls });
+  world.engine = await createEngine({
+    settings: world.settings,
+    log: world.log,
+    tls,
+    socketLimit: Infinity,
+  });
   world.endpoint = await world.engine.listen(LOOPBACK);
   return world;
 }

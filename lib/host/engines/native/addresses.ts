@@ -1,7 +1,7 @@
 /** `Endpoint` to and from `struct sockaddr`. */
 import type { Endpoint } from "../../../ports.ts";
 import { cString, ffi } from "../../runtime/ffi.ts";
-import { AF_INET, AF_INET6, AF_UNIX, libc } from "./system.ts";
+import { AF_INET, AF_INET6, AF_UNIX, DESCRIPTOR_FLAGS, libc } from "./system.ts";
 
 const UNIX_PATH_BYTES = 107;
 
@@ -42,15 +42,24 @@ function decodeAddress(): Endpoint {
     const address = path.startsWith("\0") ? "@" + path.slice(1) : path.split("\0")[0];
     return { kind: "unix", address, port: 0 };
   }
-  const address = name[0] === AF_INET
-    ? `${name[4]}.${name[5]}.${name[6]}.${name[7]}`
-    : ffi.stringAt(libc.inet_ntop(AF_INET6, name.subarray(8), text, text.length)!);
+  const port = name[2] << 8 | name[3];
+  if (name[0] === AF_INET) {
+    return { kind: "tcp", address: `${name[4]}.${name[5]}.${name[6]}.${name[7]}`, port };
+  }
+  const address = ffi.stringAt(libc.inet_ntop(AF_INET6, name.subarray(8), text, text.length)!);
   // A listener from systemd may take IPv4 clients on an IPv6 socket.
-  return {
-    kind: "tcp",
-    address: address.replace(/^::ffff:(?=.*\.)/, ""),
-    port: name[2] << 8 | name[3],
-  };
+  return { kind: "tcp", address: address.replace(/^::ffff:(?=.*\.)/, ""), port };
+}
+
+/** Returns the new descriptor, or -1. */
+export function acceptConnection(listener: number): number {
+  nameLength[0] = name.length;
+  return libc.accept4(listener, name, nameLength, DESCRIPTOR_FLAGS);
+}
+
+/** Where the connection just accepted comes from. */
+export function acceptedAddress(): Endpoint {
+  return decodeAddress();
 }
 
 export function localAddress(descriptor: number): Endpoint | null {

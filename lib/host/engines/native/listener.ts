@@ -1,8 +1,8 @@
 import type { Endpoint } from "../../../ports.ts";
 import { Errno, errno, errorText } from "../../runtime/libc.ts";
 import { ListenError, type SocketSettings } from "../engine.ts";
-import { ACCEPT_RETRY_MS } from "../limits.ts";
-import { encodeAddress, remoteAddress } from "./addresses.ts";
+import { ACCEPT_RETRY_MS, mayAccept, NO_DESCRIPTOR } from "../limits.ts";
+import { acceptConnection, acceptedAddress, encodeAddress } from "./addresses.ts";
 import { type NativeContext, NativeSocket } from "./native_socket.ts";
 import type { Polled } from "./poller.ts";
 import { setOption } from "./socket_options.ts";
@@ -63,24 +63,29 @@ export class Listener implements Polled {
   }
 
   readable(): void {
+    const { turn, poller, socketLimit } = this.#context;
     for (let count = 0; count < ACCEPTS_PER_TURN && this.wantsInput; count++) {
-      const descriptor = libc.accept4(this.descriptor, null, null, DESCRIPTOR_FLAGS);
-      if (descriptor < 0) return this.failed(errno());
-      this.accepted(descriptor);
+      if (!mayAccept(poller.channels.socketCount, socketLimit)) return this.#rest(NO_DESCRIPTOR);
+      const descriptor = acceptConnection(this.descriptor);
+      if (descriptor < 0) return this.#failed(errno());
+      const remote = this.endpoint.kind === "unix" ? this.endpoint : acceptedAddress();
+      turn.events.accepted(new NativeSocket(this.#context, descriptor, remote));
     }
   }
 
-  accepted(descriptor: number): void {
-    const remote = this.endpoint.kind === "unix" ? this.endpoint : remoteAddress(descriptor);
-    // Already reset. Its bytes can still be read, but no access rule can judge them.
-    if (remote === null) return void libc.close(descriptor);
-    this.#context.turn.events.accepted(new NativeSocket(this.#context, descriptor, remote));
+  close(): void {
+    this.wantsInput = false;
+    this.#context.poller.close(this);
   }
 
-  failed(code: number): void {
+  #failed(code: number): void {
     if (code === Errno.EAGAIN || code === Errno.EINTR || code === Errno.ECONNABORTED) return;
+    this.#rest(errorText(code));
+  }
+
+  #rest(cause: string): void {
     const { turn } = this.#context;
-    turn.report("ERROR", `accept() failed: ${errorText(code)}; new connections have to wait`);
+    turn.report("ERROR", `accept() failed: ${cause}; new connections have to wait`);
     this.retryMs = turn.nowMs + ACCEPT_RETRY_MS;
     this.setAccepting(false);
   }

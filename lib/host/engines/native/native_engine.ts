@@ -3,7 +3,7 @@ import type { Endpoint, Events, Socket } from "../../../ports.ts";
 import { ffi } from "../../runtime/ffi.ts";
 import { Errno, errno, errorText } from "../../runtime/libc.ts";
 import { type Engine, type EngineOptions, NO_ENDPOINT, type SocketSettings } from "../engine.ts";
-import { READ_BYTES, STOP_FLUSH_MS, STOP_LINGER_MS } from "../limits.ts";
+import { mayConnect, NO_DESCRIPTOR, READ_BYTES, STOP_FLUSH_MS, STOP_LINGER_MS } from "../limits.ts";
 import { TurnState } from "../turn_state.ts";
 import { encodeAddress, localAddress, remoteAddress } from "./addresses.ts";
 import { Alarm } from "./alarm.ts";
@@ -39,13 +39,12 @@ export class NativeEngine implements Engine {
   readonly #pacer = new Pacer();
   #settings: SocketSettings;
   #listeners: Listener[] = [];
-  /** Closed once the connections that the kernel has already accepted are delivered. */
-  #retired: Listener[] = [];
   #accepting = true;
   #stopped = false;
   #tickMs = 0;
 
-  constructor({ settings, log, tls }: EngineOptions, createPoller: (turn: TurnState) => Poller) {
+  constructor(options: EngineOptions, createPoller: (turn: TurnState) => Poller) {
+    const { settings, log, tls, socketLimit } = options;
     const turn = this.clock = new TurnState(log, tls, () => {});
     const poller = this.#poller = createPoller(turn);
     const bytes = new Uint8Array(Math.max(READ_BYTES, settings.pkt_buf));
@@ -54,6 +53,7 @@ export class NativeEngine implements Engine {
       turn,
       poller,
       pacer: this.#pacer,
+      socketLimit,
       input,
       readsPerTurn: 1,
       largestSendBytes: 2 ** 29,
@@ -108,14 +108,16 @@ export class NativeEngine implements Engine {
   closeTcpListeners(): void {
     const closing = this.#listeners.filter(({ endpoint }) => endpoint.kind === "tcp");
     this.#listeners = this.#listeners.filter((listener) => !closing.includes(listener));
-    for (const listener of closing) listener.setAccepting(false);
-    this.#retired.push(...closing);
+    for (const listener of closing) listener.close();
   }
 
   connect(target: Endpoint): Socket {
     let descriptor = -1;
     let error: string | null = null;
     try {
+      if (!mayConnect(this.#poller.channels.socketCount, this.#context.socketLimit)) {
+        throw new Error(NO_DESCRIPTOR);
+      }
       const address = encodeAddress(target);
       descriptor = libc.socket(address[0], SOCK_STREAM | DESCRIPTOR_FLAGS, 0);
       if (descriptor < 0) throw new Error(errorText());
@@ -212,7 +214,6 @@ export class NativeEngine implements Engine {
   #exchange(dueMs: number): void {
     const turn = this.clock;
     turn.flush();
-    if (this.#retired.length > 0) this.#closeRetired();
     for (const listener of this.#listeners) {
       if (listener.retryMs <= turn.nowMs) listener.setAccepting(this.#accepting);
       dueMs = Math.min(dueMs, listener.retryMs);
@@ -227,20 +228,15 @@ export class NativeEngine implements Engine {
     this.#pacer.run(turn.nowMs);
   }
 
-  #closeRetired(): void {
-    for (const listener of this.#retired) if (listener.armed === 0) this.#poller.close(listener);
-    this.#retired = this.#retired.filter((listener) => listener.armed !== 0);
-  }
-
   async #finish(): Promise<void> {
     const turn = this.clock;
     const poller = this.#poller;
     const sockets = () => poller.channels.all().filter((channel) => channel.kind === "socket");
     for (const channel of poller.channels.all()) {
       if (channel.kind === "socket") channel.abandon();
-      else if (channel.kind === "listener") poller.close(channel);
+      else if (channel.kind === "listener") channel.close();
     }
-    this.#listeners = this.#retired = [];
+    this.#listeners = [];
     turn.discardTasks();
     let dueMs = performance.now() + STOP_FLUSH_MS;
     while (turn.nowMs < dueMs) {

@@ -16,6 +16,7 @@ export interface NativeContext {
   readonly turn: TurnState;
   readonly poller: Poller;
   readonly pacer: Pacer;
+  readonly socketLimit: number;
   /** The one buffer that every `recv` fills. */
   readonly input: { readonly bytes: Uint8Array; readonly pointer: Pointer; readonly size: bigint };
   /** One socket's share of a turn. */

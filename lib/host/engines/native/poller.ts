@@ -48,14 +48,17 @@ export interface Poller {
 export class Channels {
   readonly #byDescriptor: (Channel | null)[] = [];
   #generation = 0;
+  socketCount = 0;
 
   add(channel: Channel): void {
+    if (channel.kind === "socket") this.socketCount++;
     while (this.#byDescriptor.length <= channel.descriptor) this.#byDescriptor.push(null);
     this.#byDescriptor[channel.descriptor] = channel;
     channel.generation = this.#generation = this.#generation % 0x3fffffff + 1;
   }
 
   remove(channel: Channel): void {
+    if (channel.kind === "socket") this.socketCount--;
     this.#byDescriptor[channel.descriptor] = null;
   }
 

@@ -2,6 +2,7 @@
  * One kernel entry a turn submits the turn's sends, sleeps, and comes back with the bytes read.
  *
  * - Each socket has a multishot receive, which takes a shared buffer only when bytes arrive.
+ * - Listeners are only polled: a multishot accept would take descriptors until none is left.
  * - Sends never wait, so they are over when `enter` returns, and the kernel keeps no address of
  *   ours. Only one that fell short leaves a completion; the socket then polls for room.
  * - Descriptors are closed through the queue, behind every request that names them, so a number
@@ -30,7 +31,6 @@ const BUFFER_SELECT = 1 << 5 << 8, SKIP_SUCCESS = 1 << 6 << 8;
 /** First words of requests. A multishot flag goes in the priority field. */
 const Command = {
   POLL: 6,
-  ACCEPT: 13 | 1 << 16,
   CANCEL: 14 | SKIP_SUCCESS,
   CLOSE: 19 | SKIP_SUCCESS,
   SEND: 26 | SKIP_SUCCESS,
@@ -41,15 +41,14 @@ const MSG_WAITALL = 0x100;
 const CQE_BUFFER = 1, CQE_MORE = 2;
 
 /** A tag is a descriptor, or for a send its place in the batch, followed by one of these. */
-const Request = { RECEIVE: 0, ACCEPT: 1, READABLE: 2, WRITABLE: 3, SEND: 4, OTHER: 5 } as const;
+const Request = { RECEIVE: 0, READABLE: 1, WRITABLE: 2, SEND: 3, OTHER: 4 } as const;
 const REQUEST_BITS = 3, REQUEST_MASK = 7;
 
 /** Bits of `Channel.armed`. */
 const INPUT = POLLIN, CANCELLING = 2, OUTPUT = POLLOUT;
 
 function inputRequest({ kind }: Channel): number {
-  if (kind === "socket") return Request.RECEIVE;
-  return kind === "listener" ? Request.ACCEPT : Request.READABLE;
+  return kind === "socket" ? Request.RECEIVE : Request.READABLE;
 }
 
 export class UringPoller implements Poller {
@@ -118,7 +117,6 @@ export class UringPoller implements Poller {
       const channel = this.channels.find(tag >> REQUEST_BITS, entries[at + Cqe.GENERATION]);
       if (!(flags & CQE_MORE)) this.#outstanding--;
       if (channel !== null) this.#complete(channel, request, result, flags);
-      else if (request === Request.ACCEPT && result >= 0) libc.close(result);
       if (flags & CQE_BUFFER) ring.recycle(flags >>> 16);
     }
     ring.completionCount = 0;
@@ -143,10 +141,8 @@ export class UringPoller implements Poller {
       channel.armed &= ~OUTPUT;
       return channel.writable();
     }
-    if (!(flags & CQE_MORE)) channel.armed = 0;
-    if (channel.kind === "watch") channel.readable();
-    else if (result >= 0) channel.accepted(result);
-    else if (result !== -Errno.ECANCELED) channel.failed(-result);
+    channel.armed = 0;
+    channel.readable();
     this.update(channel);
   }
 
@@ -190,8 +186,7 @@ export class UringPoller implements Poller {
     channel.armed |= INPUT;
     const request = inputRequest(channel);
     if (request === Request.RECEIVE) this.#request(Command.RECEIVE, channel, request, 0);
-    else if (request === Request.READABLE) this.#request(Command.POLL, channel, request, POLLIN);
-    else this.#request(Command.ACCEPT, channel, request, DESCRIPTOR_FLAGS);
+    else this.#request(Command.POLL, channel, request, POLLIN);
   }
 
   #request(command: number, channel: Channel, request: number, flags: number): void {

@@ -61,6 +61,8 @@ class DenoConnection implements Connection {
 }
 
 class DenoAcceptor implements Acceptor {
+  readonly eager = false;
+
   constructor(
     readonly listener: Deno.Listener,
     readonly endpoint: Endpoint,

@@ -99,6 +99,7 @@ export const nodeTransport: Transport = {
     server.on("error", (error) => arrivals.waiting.length === 0 && arrivals.put(error));
     return {
       endpoint: kind === "unix" ? endpoint : tcp(host, (server.address() as net.AddressInfo).port),
+      eager: true,
       async accept() {
         const arrival = await arrivals.take();
         if (arrival instanceof Error) throw arrival;

@@ -3,7 +3,14 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Endpoint, Events, Socket } from "../../../ports.ts";
 import { runtimeName } from "../../runtime/ffi.ts";
 import { type Engine, type EngineOptions, ListenError, type SocketSettings } from "../engine.ts";
-import { ACCEPT_RETRY_MS, STOP_FLUSH_MS, STOP_LINGER_MS } from "../limits.ts";
+import {
+  ACCEPT_RETRY_MS,
+  mayAccept,
+  mayConnect,
+  NO_DESCRIPTOR,
+  STOP_FLUSH_MS,
+  STOP_LINGER_MS,
+} from "../limits.ts";
 import { TurnState } from "../turn_state.ts";
 import { type PortableContext, PortableSocket } from "./portable_socket.ts";
 import { type Acceptor, describe, type Transport } from "./transport.ts";
@@ -28,6 +35,7 @@ export class PortableEngine implements Engine {
   readonly #context: PortableContext;
   readonly #acceptors = new Set<Acceptor>();
   readonly #warned = new Set<string>();
+  readonly #socketLimit: number;
   #settings: SocketSettings;
   #phase: "new" | "running" | "stopping" | "stopped" = "new";
   #stopWanted = false;
@@ -48,7 +56,7 @@ export class PortableEngine implements Engine {
     return new PortableEngine(options, transport);
   }
 
-  private constructor({ settings, log, tls }: EngineOptions, transport: Transport) {
+  private constructor({ settings, log, tls, socketLimit }: EngineOptions, transport: Transport) {
     const turn = this.clock = new TurnState(log, tls, () => this.#scheduleTurn());
     this.#context = {
       turn,
@@ -58,6 +66,7 @@ export class PortableEngine implements Engine {
     };
     this.#transport = transport;
     this.#settings = settings;
+    this.#socketLimit = socketLimit;
   }
 
   configure(settings: SocketSettings): void {
@@ -113,8 +122,15 @@ export class PortableEngine implements Engine {
   }
 
   connect(target: Endpoint): Socket {
+    const room = mayConnect(this.#context.sockets.size, this.#socketLimit);
     const socket = new PortableSocket(this.#context);
-    socket.connect(target, (signal) => this.#transport.connect(target, this.#settings, signal));
+    socket.connect(
+      target,
+      (signal) =>
+        room
+          ? this.#transport.connect(target, this.#settings, signal)
+          : Promise.reject(new Error(NO_DESCRIPTOR)),
+    );
     return socket;
   }
 
@@ -142,9 +158,11 @@ export class PortableEngine implements Engine {
   async #acceptAll(acceptor: Acceptor): Promise<void> {
     const open = () => this.#acceptors.has(acceptor);
     const held = () => open() && (!this.#accepting || this.#phase === "new");
+    const full = () => !mayAccept(this.#context.sockets.size, this.#socketLimit);
     while (open()) {
       let connection;
       try {
+        if (!acceptor.eager && full()) throw new Error(NO_DESCRIPTOR);
         connection = await acceptor.accept();
       } catch (error) {
         if (!open()) return;
@@ -158,6 +176,11 @@ export class PortableEngine implements Engine {
       while (held()) await this.#changed.promise;
       if (this.#phase !== "running") return connection.close();
       this.#enterTurn();
+      if (acceptor.eager && full()) {
+        this.clock.report("ERROR", `accept() failed: ${NO_DESCRIPTOR}; new connections are closed`);
+        connection.close();
+        continue;
+      }
       const socket = new PortableSocket(this.#context);
       socket.attach(connection);
       this.clock.events.accepted(socket);

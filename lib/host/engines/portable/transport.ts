@@ -15,6 +15,8 @@ export interface Connection {
 
 export interface Acceptor {
   readonly endpoint: Endpoint;
+  /** The runtime takes connections as they come, so none can be left in the kernel's backlog. */
+  readonly eager: boolean;
   accept(): Promise<Connection>;
   close(): void;
 }
