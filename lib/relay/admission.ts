@@ -56,6 +56,13 @@ export function rehome(client: Client): void {
   enter(client, to);
 }
 
+/** Moves a client that still waits to be greeted, since no server of its former user may be had. */
+export function readmit(client: Client): void {
+  leaveQueue(client);
+  rehome(client);
+  if (!client.closed) admit(client, client.pool!);
+}
+
 /** Sends everything from AuthenticationOk to ReadyForQuery, and moves on to `phase`. */
 export function greet(
   client: Client,

@@ -5,6 +5,7 @@ import { Database } from "../pool/database.ts";
 import { Peer } from "../pool/peer.ts";
 import { resolvePolicy } from "../pool/policy.ts";
 import type { Pool } from "../pool/pool.ts";
+import { readmit } from "./admission.ts";
 import { closeClient, removePool } from "./close.ts";
 import { sweep } from "./janitor.ts";
 import { leaveQueue } from "./queue.ts";
@@ -42,6 +43,9 @@ export function applyConfig(core: Core, next: Config): void {
     }
   }
   for (const pool of core.pools) updatePolicy(pool);
+  for (const client of core.loggingIn) {
+    if (client.misplaced && client.state === "waiting") readmit(client);
+  }
   updatePeers(core);
 }
 
@@ -93,7 +97,7 @@ function updateDatabase(core: Core, database: Database, tlsChanged: boolean): vo
 function retire(pool: Pool, formerUser: string | undefined): void {
   if (formerUser !== undefined && formerUser !== pool.user.name) return;
   for (const client of pool.clients) client.misplaced = true;
-  // Those already queued ask again, and so move now.
+  // Those already queued ask again, and so move now. Logins move once every pool is up to date.
   for (const client of pool.waiting.since()) {
     if (pool.core.loggingIn.has(client)) continue;
     leaveQueue(client);

@@ -89,6 +89,22 @@ Deno.test("trust needs a listed user, and a reload that removes one takes effect
   await assert.rejects(visitor.query("PAUSE"), /admin access needed/);
 });
 
+Deno.test("a login that is queued when user= changes gets the new user's server", async () => {
+  await using pooler = await startPooler({}, { databases: FORCED });
+  const { name } = await pooler.postgres.createRole({ password: "pw", attributes: "REPLICATION" });
+  await pooler.console("PAUSE db");
+  const logins = Promise.all(
+    [{}, { replication: "database" }].map((parameters) => pooler.connect({ parameters })),
+  );
+  await pooler.until({ cl_waiting: 2 });
+  await pooler.reload({}, { databases: { db: `user=${name} password=pw` } });
+  await pooler.console("RESUME db");
+  for (const client of await logins) assert.equal(await client.value("SELECT user"), name);
+  await pooler.until({ cl_active: 2 });
+  const users = (await pooler.console("SHOW SERVERS")).map(({ user }) => user);
+  assert.deepEqual(new Set(users), new Set([name]));
+});
+
 Deno.test("nothing but a password is taken before login, and only a small one", async () => {
   await using pooler = await startPooler({ auth_type: "plain" }, { auth: { postgres: "pw" } });
   const startup = msg.startup({ user: "postgres", database: "db" });
