@@ -33,6 +33,8 @@ export class Client extends Connection implements Linked<Client> {
   /** As asked for in the start-up packet; for the log until it is known who this is. */
   databaseName = "(nodb)";
   userName = "(nouser)";
+  /** Let in by `auth_type = any`: its `userName` is the forced user's, which it never proved. */
+  anonymous = false;
   /** The real client, when a balancer has named it with the PROXY protocol. */
   proxiedFrom: Endpoint | null = null;
   replication: Replication = "none";

@@ -43,14 +43,14 @@ export function rehome(client: Client): void {
     from.database.entry.user ?? client.user?.name ?? client.userName,
   );
   client.misplaced = false;
-  if (to === from) return;
   // With no login behind it, a client has no user of its own; and channels belong to a pool.
   if (
-    client.core.settings.auth_type === "any" && from.database.entry.user === undefined ||
-    client.session?.channels
+    client.anonymous && from.database.entry.user === undefined ||
+    to !== from && client.session?.channels
   ) {
     return rejectClient(client, "database configuration changed", "database_removed");
   }
+  if (to === from) return;
   from.clients.delete(client);
   client.subscriptions = null;
   enter(client, to);

@@ -105,6 +105,18 @@ Deno.test("a login that is queued when user= changes gets the new user's server"
   assert.deepEqual(new Set(users), new Set([name]));
 });
 
+Deno.test("a client let in by auth_type = any does not outlast user=", async () => {
+  for (const auth_type of ["any", "md5"]) {
+    await using pooler = await startPooler({ auth_type: "any", pool_mode: "transaction" }, {
+      databases: FORCED,
+    });
+    const client = await pooler.connect({ user: "stranger" });
+    assert.equal(await client.value("SELECT user"), "postgres");
+    await pooler.reload({ auth_type }, { databases: { db: "" } });
+    await assert.rejects(client.query("SELECT user"), /database configuration changed/);
+  }
+});
+
 Deno.test("nothing but a password is taken before login, and only a small one", async () => {
   await using pooler = await startPooler({ auth_type: "plain" }, { auth: { postgres: "pw" } });
   const startup = msg.startup({ user: "postgres", database: "db" });

@@ -25,6 +25,7 @@ export const CLIENT_FIELDS = [
   ...STREAM_FIELDS,
   "databaseName",
   "userName",
+  "anonymous",
   "proxiedFrom",
   "priorityLimit",
   "misplaced",

@@ -101,6 +101,7 @@ export function enter(
     }
     // The name was never checked, so it must not pick a user's limits or priority.
     client.userName = forcedUser;
+    client.anonymous = true;
   }
   if (!takePlace(client, database, false)) return;
   const pool = core.pool(database, forcedUser ?? userName);
