@@ -117,6 +117,35 @@ Deno.test("a client let in by auth_type = any does not outlast user=", async () 
   }
 });
 
+Deno.test("a user whom a reload takes out of auth_query does not finish logging in", async () => {
+  const everyone = "SELECT $1::text, 'pw'";
+  const onlyAnn = `${everyone} WHERE $1 = 'ann'`;
+  await using pooler = await startPooler(
+    { auth_type: "plain", auth_user: "postgres" },
+    { databases: FORCED },
+  );
+  for (const change of [{ auth_query: onlyAnn }, { auth_user: undefined }]) {
+    await pooler.reload({ auth_query: everyone });
+    const halfway = await pooler.open();
+    halfway.send(msg.startup({ user: "bob", database: "db" }));
+    await halfway.readUntil("R");
+    await pooler.reload(change);
+    halfway.send(msg.password("pw"));
+    assert.equal((await halfway.read()).type, "E");
+  }
+
+  // One that still waits for its lookup is judged by the new query.
+  await pooler.reload({ auth_user: "postgres" });
+  await pooler.console("PAUSE db");
+  const logins = Promise.allSettled(
+    ["ann", "bob"].map((user) => pooler.connect({ user, password: "pw" })),
+  );
+  await pooler.until({ cl_waiting: 2 });
+  await pooler.reload({ auth_query: onlyAnn });
+  await pooler.console("RESUME db");
+  assert.deepEqual((await logins).map(({ status }) => status), ["fulfilled", "rejected"]);
+});
+
 Deno.test("nothing but a password is taken before login, and only a small one", async () => {
   await using pooler = await startPooler({ auth_type: "plain" }, { auth: { postgres: "pw" } });
   const startup = msg.startup({ user: "postgres", database: "db" });

@@ -21,7 +21,7 @@ import { type AccessRules, type Demand, sameDemand } from "./access_rules.ts";
 import { type Identity, refuseForConfig, refuseIfNoRoom } from "./entry.ts";
 import { MAX_LOGIN_PACKET_BYTES } from "./opening.ts";
 import type { StartupPacket } from "./startup_packet.ts";
-import { type Account, lookUpUser } from "./user_lookup.ts";
+import { type Account, isOutdated, type Lookup, lookUpUser } from "./user_lookup.ts";
 
 /** Shared by all logins. */
 export interface SlowChecks {
@@ -48,6 +48,7 @@ export class Authentication implements Phase<Client>, Candidate {
   /** What the configuration said when the client was asked, to notice a reload meanwhile. */
   #demand!: Demand;
   #listedSecret: string | undefined;
+  #lookup: Lookup | null = null;
   #secret = NO_SECRET;
   #askedPassword = false;
   #handler: ((body: Uint8Array) => void) | null = null;
@@ -90,8 +91,7 @@ export class Authentication implements Phase<Client>, Candidate {
     if (user === CONSOLE && database === CONSOLE && this.#isOwnUid()) {
       return this.#proved({ secret: NO_SECRET, scramKeys: null, ownUid: true });
     }
-    if (!this.#readDemand() || this.#askWithoutAccount()) return;
-    lookUpUser(client, this.#packet, (account, queried) => this.#ask(account, queried));
+    this.#identify();
   }
 
   consume(client: Client, bytes: Uint8Array, start: number, end: number): number {
@@ -137,6 +137,7 @@ export class Authentication implements Phase<Client>, Candidate {
     if (client.closed) return;
     if (
       client.core.config.passwords.get(client.userName) !== this.#listedSecret ||
+      isOutdated(this.#lookup, client) ||
       !sameDemand(this.#demand, this.#rules.demand(client, this.#packet, client.userName))
     ) return this.refuse("login rejected", "its password or rule was changed during login");
     const secret: Secret = password === undefined ? this.#secret : { kind: "plain", password };
@@ -150,6 +151,17 @@ export class Authentication implements Phase<Client>, Candidate {
     if (detail !== undefined) client.log("LOG", `login refused: ${detail}`);
     const code = this.#askedPassword ? INVALID_PASSWORD : INVALID_AUTHORIZATION;
     rejectClient(client, { message: reason, code }, "authentication_failed");
+  }
+
+  #identify(): void {
+    const client = this.#client;
+    if (!this.#readDemand() || this.#askWithoutAccount()) return;
+    lookUpUser(client, this.#packet, (account, queried) => {
+      // The client has been asked nothing yet, so it can start again under the new settings.
+      if (isOutdated(queried, client)) return this.#identify();
+      this.#lookup = queried;
+      this.#ask(account, queried !== null);
+    });
   }
 
   #isOwnUid(): boolean {

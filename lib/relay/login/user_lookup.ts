@@ -1,6 +1,7 @@
 /** Finds a user's secret: in the auth file, or else by `auth_query`. */
 import { parseSecret, type Secret } from "../../auth/secret.ts";
 import type { Client } from "../../pool/client.ts";
+import type { Core } from "../../pool/core.ts";
 import { CONSOLE } from "../../pool/database.ts";
 import type { Row } from "../../protocol/reader.ts";
 import { decodeUtf8 } from "../../util/bytes.ts";
@@ -15,17 +16,42 @@ export interface Account {
   readonly secret: Secret;
 }
 
-/** `queried` says that `auth_query` ran. Not called if the client is closed first. */
-type Found = (account: Account | null, queried: boolean) => void;
+/** How the users of one database are looked up: who runs which query, and where. */
+export interface Lookup {
+  readonly authUser: string;
+  readonly authDatabase: string;
+  readonly sql: string;
+}
+
+/** `queried` is null unless `auth_query` ran. Not called if the client is closed first. */
+type Found = (account: Account | null, queried: Lookup | null) => void;
+
+function lookupFor(core: Core, database: string): Lookup | null {
+  const entry = entryOf(core, database);
+  const authUser = entry?.auth_user ?? core.settings.auth_user;
+  if (!entry || !authUser) return null;
+  return {
+    authUser,
+    authDatabase: entry.auth_dbname ?? (core.settings.auth_dbname || database),
+    sql: entry.auth_query ?? core.settings.auth_query,
+  };
+}
+
+/** Whether a reload has replaced `lookup`, so that what it found no longer counts. */
+export function isOutdated(lookup: Lookup | null, { core, databaseName }: Client): boolean {
+  if (lookup === null) return false;
+  const now = lookupFor(core, databaseName);
+  return now?.authUser !== lookup.authUser || now.authDatabase !== lookup.authDatabase ||
+    now.sql !== lookup.sql;
+}
 
 export function lookUpUser(client: Client, packet: StartupPacket, found: Found): void {
   const { core } = client;
   const listed = fromAuthFile(client, packet.user);
-  const entry = entryOf(core, packet.database);
-  const authUser = entry?.auth_user ?? core.settings.auth_user;
-  if (listed || !entry || !authUser) return found(listed, false);
+  const lookup = listed ? null : lookupFor(core, packet.database);
+  if (lookup === null) return found(listed, null);
 
-  const name = entry.auth_dbname ?? (core.settings.auth_dbname || packet.database);
+  const { authUser, authDatabase: name, sql } = lookup;
   if (name === CONSOLE) {
     return refuseForConfig(client, `cannot use the reserved "${name}" database as an auth_dbname`);
   }
@@ -37,7 +63,6 @@ export function lookUpUser(client: Client, packet: StartupPacket, found: Found):
     const reason = `authentication database "${name}" is disabled`;
     return rejectClient(client, reason, "database_disabled");
   }
-  const sql = entry.auth_query ?? core.settings.auth_query;
   runAuthQuery(client, core.pool(database, authUser), sql, packet.user, (outcome) => {
     if (!outcome.ok) return refuseForConfig(client, `error in auth_query: ${outcome.error}`);
     const row = outcome.value.at(-1);
@@ -45,7 +70,7 @@ export function lookUpUser(client: Client, packet: StartupPacket, found: Found):
       return refuseForConfig(client, `expected 2 columns from auth_query, not ${row.length}`);
     }
     client.wake();
-    found(row ? fromRow(client, row) : null, true);
+    found(row ? fromRow(client, row) : null, lookup);
   });
 }
 
