@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { projectRoot, startPooler, testWith } from "../support/mod.ts";
+import { projectRoot, sleep, startPooler, testWith } from "../support/mod.ts";
 
 /** Fails the call as a container's seccomp profile does. */
 const WITHOUT_IO_URING =
@@ -27,3 +27,20 @@ Deno.test("auto takes the deno engine without FFI", async () => {
   assert.match(pooler.log, /io_engine: deno \(io_uring is not available: .*epoll is not available/);
   assert.equal(await (await pooler.connect()).value("SELECT 1"), "1");
 });
+
+for (const [call, error] of [["io_setup", "EPERM"], ["io_submit", "EAGAIN"]]) {
+  testWith("strace", `epoll sends one by one when ${call} fails`, async () => {
+    const wrapper = WITHOUT_IO_URING.map((word) =>
+      word.replace("io_uring_setup", call).replace("EPERM", error)
+    );
+    await using pooler = await startPooler({ io_engine: "epoll" }, { wrapper });
+    const clients = await pooler.connect(8);
+    await Promise.all(clients.map((client) => client.query("SELECT 0")));
+    // Stopped meanwhile, so that one turn finds all the queries.
+    pooler.signal("SIGSTOP");
+    const answers = clients.map((client, index) => client.value(`SELECT ${index}`));
+    await sleep(50);
+    pooler.signal("SIGCONT");
+    assert.deepEqual(await Promise.all(answers), clients.map((_, index) => `${index}`));
+  });
+}

@@ -212,3 +212,34 @@ scenario("more writers in a turn than the submission queue holds", {}, function*
   yield () => sockets.every((socket) => socket.owner.length > 0);
   sockets.forEach((socket, index) => assert.equal(socket.owner.text, `from ${index ^ 1}.`));
 });
+
+scenario("sends of one turn that succeed, fall short and fail keep to their own sockets", {
+  engines: NATIVE,
+}, function* (world) {
+  const pairs = [];
+  while (pairs.length < 9) pairs.push(yield* world.pair());
+  const [flowing, stalled, gone] = [0, 1, 2].map((kind) =>
+    pairs.filter((_, at) => at % 3 === kind)
+  );
+  for (const [near, far] of gone) near.pause(), far.close();
+  for (const [, far] of stalled) far.pause();
+  // Until the kernel refuses some, each write is below the size that would take it out of the batch.
+  const sent = pairs.map(() => []);
+  while (stalled.some(([near]) => near.unsentBytes === 0)) {
+    pairs.forEach(([near], at) => {
+      sent[at].push(randomBytes(100_000 + at));
+      write(near, sent[at].at(-1));
+    });
+    yield* world.sleep(1);
+  }
+  for (const [, far] of stalled) far.resume();
+  for (const pair of [...flowing, ...stalled]) {
+    const expected = Buffer.concat(sent[pairs.indexOf(pair)]);
+    yield () => pair[1].owner.length >= expected.length;
+    assert.ok(expected.equals(Buffer.concat(pair[1].owner.chunks)));
+  }
+  yield () => gone.every(([near]) => near.owner.closed !== undefined);
+  for (const [near] of gone) {
+    assert.match(near.owner.closed, /Broken pipe|Connection reset by peer/);
+  }
+});

@@ -2,6 +2,8 @@ import process from "node:process";
 import { ffi } from "../../runtime/ffi.ts";
 import { Errno, errno, errorText, openLibc } from "../../runtime/libc.ts";
 import type { TurnState } from "../turn_state.ts";
+import type { NativeSocket } from "./native_socket.ts";
+import { SendBatch } from "./send_batch.ts";
 import { type Channel, Channels, type Poller } from "./poller.ts";
 import { checked, libc, O_CLOEXEC, POLLIN, POLLOUT, SystemError } from "./system.ts";
 
@@ -28,6 +30,7 @@ export class EpollPoller implements Poller {
   readonly #request = new Int32Array(new ArrayBuffer(EVENT_WORDS * 4));
   readonly #events = new Int32Array(EVENT_WORDS * EVENTS_PER_TURN);
   readonly #eventsPointer = ffi.pointerTo(this.#events);
+  readonly #batch = SendBatch.create();
   #count = 0;
 
   constructor(turn: TurnState) {
@@ -42,8 +45,9 @@ export class EpollPoller implements Poller {
     this.#turn.post(() => channel.fail(error));
   }
 
-  queueSend(): boolean {
-    return false;
+  queueSend(socket: NativeSocket): boolean {
+    this.#batch?.add(socket);
+    return this.#batch !== null;
   }
 
   close(channel: Channel): void {
@@ -54,7 +58,9 @@ export class EpollPoller implements Poller {
   }
 
   wait(block: boolean): void {
-    const timeoutMs = block ? -1 : 0;
+    this.#batch?.send();
+    // A send that fell short has left work for the end of a turn.
+    const timeoutMs = block && !this.#turn.hasDirtySockets ? -1 : 0;
     this.#count = epoll.epoll_wait(
       this.#descriptor,
       this.#eventsPointer,
@@ -76,6 +82,7 @@ export class EpollPoller implements Poller {
   }
 
   destroy(): void {
+    this.#batch?.destroy();
     libc.close(this.#descriptor);
   }
 

@@ -224,6 +224,11 @@ export class NativeSocket extends BufferedSocket implements Polled {
     this.progressed();
   }
 
+  /** For a poller that has queued this socket's output, and thinks better of it. */
+  sendNow(): void {
+    this.#send(this.output!, this.output!.length);
+  }
+
   protected transmit(): void {
     const { poller, largestSendBytes } = this.#context;
     if (this.output !== null) this.endStream();
