@@ -36,21 +36,25 @@ export class ByteQueue {
   }
 }
 
-const SPARE_QUEUES = 1024;
-const SPARE_QUEUE_BYTES = 4096;
+/** Spare queues come in two sizes: many for requests that wait, a few for long messages cut in two. */
+const SMALL_BYTES = 4096, SMALL_SPARES = 1024;
+const LARGE_BYTES = 128 * 1024, LARGE_SPARES = 8;
 
 /** Lends out queues, so that a connection owns one only while it has bytes to keep. */
 export class ByteQueueStore {
-  readonly #spare: ByteQueue[] = [];
+  readonly #small: ByteQueue[] = [];
+  readonly #large: ByteQueue[] = [];
 
-  take(): ByteQueue {
-    return this.#spare.pop() ?? new ByteQueue();
+  take(expectedBytes = 0): ByteQueue {
+    return (expectedBytes > SMALL_BYTES ? this.#large : this.#small).pop() ?? new ByteQueue();
   }
 
   give(queue: ByteQueue): void {
     queue.clear();
-    if (queue.bytes.length <= SPARE_QUEUE_BYTES && this.#spare.length < SPARE_QUEUES) {
-      this.#spare.push(queue);
+    if (queue.bytes.length <= SMALL_BYTES) {
+      if (this.#small.length < SMALL_SPARES) this.#small.push(queue);
+    } else if (queue.bytes.length <= LARGE_BYTES && this.#large.length < LARGE_SPARES) {
+      this.#large.push(queue);
     }
   }
 }

@@ -1,12 +1,13 @@
 /** Output buffers. A socket holds one only while it has something to send. */
 
+import { copyBytes } from "../../util/bytes.ts";
 import type { Pointer } from "../runtime/ffi.ts";
 import { HIGH_WATER_BYTES } from "./limits.ts";
 
 const SMALLEST_SHIFT = 11;
 const SPARE_BYTES_PER_SIZE = 1 << 20;
-/** Up to here a loop beats `set`, which needs a view to be allocated. */
-const LOOP_COPY_BYTES = 160;
+/** Output that grows to this in one turn is likely a stream, and gets room for all that may come. */
+const STREAM_BYTES = 24 * 1024;
 
 /** What remains to be sent is `bytes[head, tail)`. */
 export class Block {
@@ -34,9 +35,7 @@ export class BlockPool {
     const length = end - start;
     if (block === null) block = this.#take(length);
     else if (block.tail + length > block.bytes.length) block = this.#makeRoom(block, length);
-    const target = block.bytes;
-    if (length > LOOP_COPY_BYTES) target.set(bytes.subarray(start, end), block.tail);
-    else for (let from = start, to = block.tail; from < end;) target[to++] = bytes[from++];
+    copyBytes(bytes, start, end, block.bytes, block.tail);
     block.tail += length;
     return block;
   }
@@ -55,8 +54,10 @@ export class BlockPool {
 
   #makeRoom(block: Block, extra: number): Block {
     // Room for at least as much again as is moved keeps the total of all moves linear.
-    const room = block.length < HIGH_WATER_BYTES / 2 ? 3 * block.length : block.length;
-    const larger = this.#take(block.length + Math.max(extra, room));
+    const needed = block.length + Math.max(extra, block.length);
+    const larger = this.#take(
+      needed < STREAM_BYTES ? needed : Math.max(needed, 2 * HIGH_WATER_BYTES),
+    );
     larger.bytes.set(block.bytes.subarray(block.head, block.tail));
     larger.tail = block.length;
     this.release(block);
