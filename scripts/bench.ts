@@ -20,7 +20,7 @@ const USAGE = `Usage: deno task bench [options]
   --workloads A,B    names, or their first words such as "select" (default: all)
   --rounds N         runs of each pooler on each workload (default: 5)
   --seconds N        length of a run (default: 3)
-  --warm-up N        seconds of load before the first round (default: 3)
+  --warm-up N        seconds in each step of the warm-up (default: 3)
   --engines A,B      run every workload on these (default: the fastest, and all on "select")
   --executable FILE  measure this build too
   --pgbouncer FILE   the PgBouncer to compare with (default: from PATH)

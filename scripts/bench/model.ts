@@ -37,10 +37,10 @@ export interface Trial {
 export interface Setup {
   readonly settings?: Settings;
   readonly extras?: Extras;
-  /** How many times the usual warm-up it needs, where the code under test runs less often. */
-  readonly warmUps?: number;
   /** Runs once for each process, before it is warmed up. */
   prepare?(pooler: Pooler): Promise<void>;
+  /** The load to warm up with, if not that of `measure`. */
+  warmUp?(trial: Trial): Promise<Sample>;
   measure(trial: Trial): Promise<Sample>;
 }
 

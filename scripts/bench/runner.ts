@@ -3,9 +3,13 @@ import { type Pooler, startPooler } from "../../tests/support/pooler.ts";
 import type { Database } from "../../tests/support/postgres.ts";
 import { PATIENCE_MS, sleep } from "../../tests/support/wait.ts";
 import type { Contender, Result, Sample, Setup, Workload } from "./model.ts";
+import { cpuMicroseconds, mainThreadMicroseconds } from "./usage.ts";
 
 /** All else is left at each pooler's defaults, which include 20 servers to a pool. */
 const COMMON_SETTINGS = { pool_mode: "transaction", max_client_conn: 10_100, unix_socket_dir: "" };
+
+const WARM_MAIN_SHARE = 0.96;
+const MOST_WARM_UP_STEPS = 10;
 
 export interface Plan {
   readonly postgres: Database;
@@ -26,9 +30,9 @@ class Lane implements AsyncDisposable {
   async runRound(cold: boolean): Promise<void> {
     if (!this.#pooler) {
       await this.#start();
-      if (!cold) await this.#measure(this.plan.warmUpSeconds * (this.setup.warmUps ?? 1));
+      if (!cold) await this.#warmUp();
     }
-    this.samples.push(await this.#measure(this.plan.seconds));
+    this.samples.push(await this.#run(this.setup.measure, this.plan.seconds));
     if (cold) await this[Symbol.asyncDispose]();
   }
 
@@ -52,10 +56,21 @@ class Lane implements AsyncDisposable {
     await setup.prepare?.(pooler);
   }
 
-  async #measure(seconds: number): Promise<Sample> {
+  /** Loads the pooler until its runtime has stopped compiling, which happens on other threads. */
+  async #warmUp(): Promise<void> {
+    const { pid } = this.#pooler!;
+    for (let step = 0; step < MOST_WARM_UP_STEPS; step++) {
+      const [allUs, mainUs] = [cpuMicroseconds(pid), mainThreadMicroseconds(pid)];
+      await this.#run(this.setup.warmUp ?? this.setup.measure, this.plan.warmUpSeconds);
+      const mainShare = (mainThreadMicroseconds(pid) - mainUs) / (cpuMicroseconds(pid) - allUs);
+      if (mainShare >= WARM_MAIN_SHARE) return;
+    }
+  }
+
+  async #run(load: Setup["measure"], seconds: number): Promise<Sample> {
     const pooler = this.#pooler!;
     try {
-      return await this.setup.measure({ pooler, seconds, startMs: this.#startMs });
+      return await load({ pooler, seconds, startMs: this.#startMs });
     } catch (error) {
       const log = pooler.log.slice(-1500);
       throw new Error(`${this.contender.name}: ${(error as Error).message}\nIts log ends:\n${log}`);

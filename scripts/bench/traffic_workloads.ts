@@ -63,8 +63,8 @@ export function trafficWorkloads(certificate: Certificate, dir: string): Workloa
     client_tls_key_file: certificate.keyFile,
   };
   const pools = Array.from({ length: 1000 }, (_, index) => `db${index}`);
-  const bulk = { warmUps: 2, metrics: { cpuPerMb: [ratio(0.5)], mbPerS: [] } };
-  const connecting = { warmUps: 3, metrics: { cpu: [ratio(1)], tps: [] } };
+  const bulk = { metrics: { cpuPerMb: [ratio(0.5)], mbPerS: [] } };
+  const connecting = { metrics: { cpu: [ratio(1)], tps: [] } };
   const select = run({ clients: 64 });
   return [
     ...MODES.map((mode): Workload => ({
@@ -95,7 +95,7 @@ export function trafficWorkloads(certificate: Certificate, dir: string): Workloa
       name: "latency-slow",
       title: "20 queries a second",
       // At this rate alone, the compiler would need minutes to reach its steady state.
-      prepare: async (pooler) => void await select({ pooler, seconds: 2, startMs: 0 }),
+      warmUp: run({ clients: 1 }),
       measure: run({ clients: 1, flags: ["-R", "20"] }),
       metrics: { p50: [ratio(1.05), { of: "excess", limit: 0.3 }] },
     },
