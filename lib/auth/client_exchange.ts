@@ -2,12 +2,12 @@
 import { Buffer } from "node:buffer";
 import type { Done, Random } from "../ports.ts";
 import { readInt32 } from "../protocol/reader.ts";
-import { type ByteString, byteString } from "../util/bytes.ts";
+import { type ByteString, byteString, findZero } from "../util/bytes.ts";
 import { equalInConstantTime, sha256 } from "./digest.ts";
 import type { Withdraw } from "./job_queue.ts";
 import type { Keyring } from "./keyring.ts";
 import { AuthRequest } from "./requests.ts";
-import { NONCE_BYTES, type ScramKeys } from "./scram.ts";
+import { NONCE_BYTES, SCRAM, SCRAM_PLUS, type ScramKeys } from "./scram.ts";
 import { ScramVerifier } from "./scram_verifier.ts";
 import { md5Response, SCRAM_KEY_BYTES, type ScramSecret, type Secret } from "./secret.ts";
 
@@ -33,6 +33,8 @@ export interface Candidate {
 
 const PASSWORD_FAILED = "password authentication failed";
 const SASL_FAILED = "SASL authentication failed";
+const PLAIN_MECHANISM = `${SCRAM}\0\0`;
+const BOTH_MECHANISMS = `${SCRAM_PLUS}\0${PLAIN_MECHANISM}`;
 
 function askPassword(
   candidate: Candidate,
@@ -141,16 +143,15 @@ export function askScram(candidate: Candidate, secret: Secret, options: ScramOpt
     candidate.pass(secret.kind === "scram" ? { scramKeys: verified.keys } : {});
   }
 
-  candidate.request(AuthRequest.sasl, verifier.mechanisms.join("\0") + "\0\0");
+  candidate.request(AuthRequest.sasl, options.channelBinding ? BOTH_MECHANISMS : PLAIN_MECHANISM);
   candidate.expect(takeFirst);
 }
 
 function readInitialResponse(body: Uint8Array): { mechanism: string; message: string } | null {
-  const nameEnd = body.indexOf(0);
+  const nameEnd = findZero(body, 0, body.length);
   const messageStart = nameEnd + 5;
   if (nameEnd < 0 || messageStart > body.length) return null;
   const length = readInt32(body, nameEnd + 1);
   if (length !== body.length - messageStart) return null;
-  const text = byteString(body);
-  return { mechanism: text.slice(0, nameEnd), message: text.slice(messageStart) };
+  return { mechanism: byteString(body, 0, nameEnd), message: byteString(body, messageStart) };
 }

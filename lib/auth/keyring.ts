@@ -1,10 +1,11 @@
 import { Buffer } from "node:buffer";
 import type { Done, Jobs, Outcome, Random } from "../ports.ts";
 import { type ByteString, byteString, encodeUtf8 } from "../util/bytes.ts";
-import { equalInConstantTime, hmacSha256, md5Hex, toBase64 } from "./digest.ts";
+import { toBase64 } from "./base64.ts";
+import { equalInConstantTime, hmacSha256, md5Hex } from "./digest.ts";
 import { JobQueue, type Withdraw } from "./job_queue.ts";
 import type { ScramKeys } from "./scram.ts";
-import { keysFit, type ScramSecret, type Secret } from "./secret.ts";
+import { keysFit, NO_SECRET, parseSecret, type ScramSecret, type Secret } from "./secret.ts";
 import { hmac } from "./sha256.ts";
 
 const MAX_CACHED_KEYS = 10_000;
@@ -25,11 +26,23 @@ export class Keyring {
   readonly #guesses = new JobQueue(CONCURRENT_GUESSES);
   /** In order of last use. */
   readonly #cache = new Map<string, ScramKeys>();
+  readonly #secrets = new Map<string, Secret>();
   readonly #deriving = new Map<string, Set<Done<ScramKeys>>>();
 
   constructor({ jobs, random }: { readonly jobs: Derivations; readonly random: Random }) {
     this.#jobs = jobs;
     this.#processKey = random.bytes(32);
+  }
+
+  /** `parseSecret`, remembered, since the same few users log in again and again. */
+  secretFrom(text: string | null): Secret {
+    if (text === null) return NO_SECRET;
+    let secret = this.#secrets.get(text);
+    if (secret === undefined) {
+      if (this.#secrets.size >= MAX_CACHED_KEYS) this.#secrets.clear();
+      this.#secrets.set(text, secret = parseSecret(text));
+    }
+    return secret;
   }
 
   /** The salt for a user with no SCRAM secret. It looks the same whether or not the user exists. */

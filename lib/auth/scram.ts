@@ -1,6 +1,6 @@
 /** What both roles of SCRAM-SHA-256 (RFC 5802 and 7677) share. Messages are latin1 strings. */
-import { byteString } from "../util/bytes.ts";
-import { hmac } from "./sha256.ts";
+import { byteString, fromByteString } from "../util/bytes.ts";
+import { toBase64 } from "./base64.ts";
 
 export const SCRAM = "SCRAM-SHA-256";
 export const SCRAM_PLUS = "SCRAM-SHA-256-PLUS";
@@ -13,26 +13,36 @@ export interface ScramKeys {
   readonly serverKey: Uint8Array;
 }
 
-export function sign(key: Uint8Array, transcript: string): Uint8Array {
-  return hmac(key, transcript);
-}
-
 export function xor(a: Uint8Array, b: Uint8Array): Uint8Array {
-  return a.map((byte, index) => byte ^ b[index]);
+  const result = new Uint8Array(a.length);
+  for (let at = 0; at < a.length; at++) result[at] = a[at] ^ b[at];
+  return result;
 }
 
 /** The value of the `c=` attribute, which repeats the header under the client's signature. */
 export function bindingAttribute(header: string, binding: Uint8Array | null): string {
-  return btoa(binding ? header + byteString(binding) : header);
+  if (header === "n,,") return "biws";
+  return toBase64(fromByteString(binding ? header + byteString(binding) : header));
 }
 
 /** The values of the leading attributes, which must be named by the letters of `names`, in order. */
 export function readAttributes(message: string, names: string): string[] | null {
-  const parts = message.split(",");
-  if (parts.length < names.length || message.includes("\0")) return null;
-  if (!parts.every((part) => /^[A-Za-z]=/.test(part))) return null;
-  if (![...names].every((name, index) => parts[index][0] === name)) return null;
-  return parts.slice(0, names.length).map((part) => part.slice(2));
+  if (message.includes("\0")) return null;
+  const values: string[] = [];
+  for (let start = 0, end; start <= message.length; start = end + 1) {
+    end = message.indexOf(",", start);
+    if (end < 0) end = message.length;
+    if (end - start < 2 || !isLetter(message[start]) || message[start + 1] !== "=") return null;
+    if (values.length === names.length) continue;
+    if (message[start] !== names[values.length]) return null;
+    values.push(message.slice(start + 2, end));
+  }
+  return values.length === names.length ? values : null;
+}
+
+function isLetter(character: string): boolean {
+  const code = character.charCodeAt(0) | 0x20;
+  return code >= 0x61 && code <= 0x7a;
 }
 
 export function isNonce(text: string): boolean {

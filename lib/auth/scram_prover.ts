@@ -1,5 +1,6 @@
 import type { Outcome } from "../ports.ts";
-import { equalInConstantTime, fromBase64, sha256, toBase64 } from "./digest.ts";
+import { fromBase64, toBase64 } from "./base64.ts";
+import { equalInConstantTime, sha256 } from "./digest.ts";
 import {
   bindingAttribute,
   BOUND_HEADER,
@@ -8,9 +9,9 @@ import {
   SCRAM,
   SCRAM_PLUS,
   type ScramKeys,
-  sign,
   xor,
 } from "./scram.ts";
+import { hmac } from "./sha256.ts";
 
 /** Seconds of work. A server that asks for more could occupy key derivation for hours. */
 export const MAX_SCRAM_ITERATIONS = 10_000_000;
@@ -60,8 +61,8 @@ export class ScramProver {
 
   /** Returns client-final-message. */
   prove({ clientKey, serverKey }: ScramKeys): string {
-    this.#serverSignature = sign(serverKey, this.#transcript);
-    const proof = xor(clientKey, sign(sha256(clientKey), this.#transcript));
+    this.#serverSignature = hmac(serverKey, this.#transcript);
+    const proof = xor(clientKey, hmac(sha256(clientKey), this.#transcript));
     return `${this.#finalWithoutProof},p=${toBase64(proof)}`;
   }
 

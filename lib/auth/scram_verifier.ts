@@ -1,5 +1,6 @@
 import type { Outcome } from "../ports.ts";
-import { equalInConstantTime, fromBase64, sha256, toBase64 } from "./digest.ts";
+import { fromBase64, toBase64 } from "./base64.ts";
+import { sameDigest } from "./digest.ts";
 import {
   bindingAttribute,
   BOUND_HEADER,
@@ -8,10 +9,15 @@ import {
   SCRAM,
   SCRAM_PLUS,
   type ScramKeys,
-  sign,
   xor,
 } from "./scram.ts";
 import { SCRAM_KEY_BYTES, type ScramSecret } from "./secret.ts";
+import { DIGEST_BYTES, hash, hmac } from "./sha256.ts";
+
+/** `,p=` and a key in base64. */
+const PROOF_ATTRIBUTE_LENGTH = 3 + 44;
+/** Room to work in, since making an array costs more than hashing it. Nothing in it outlives a call. */
+const DIGEST = new Uint8Array(DIGEST_BYTES);
 
 /**
  * The server's half of SCRAM: `challenge`, `takeProof`, then `verify`. The keys are needed only
@@ -29,10 +35,6 @@ export class ScramVerifier {
     this.#binding = binding;
   }
 
-  get mechanisms(): string[] {
-    return this.#binding ? [SCRAM_PLUS, SCRAM] : [SCRAM];
-  }
-
   /** Answers client-first-message with server-first-message. */
   challenge(
     mechanism: string,
@@ -40,10 +42,10 @@ export class ScramVerifier {
     { salt, iterations }: Pick<ScramSecret, "salt" | "iterations">,
     nonce: Uint8Array,
   ): Outcome<string> {
-    if (!this.mechanisms.includes(mechanism)) {
+    if (mechanism !== SCRAM && !(mechanism === SCRAM_PLUS && this.#binding)) {
       return { ok: false, error: "client selected an invalid SASL authentication mechanism" };
     }
-    const header = /^[^,]*,[^,]*,/.exec(message)?.[0] ?? "";
+    const header = message.slice(0, message.indexOf(",", message.indexOf(",") + 1) + 1);
     const fault = this.#headerFault(mechanism, header);
     if (fault) return { ok: false, error: fault };
     const bare = message.slice(header.length);
@@ -73,10 +75,12 @@ export class ScramVerifier {
 
   /** Reads client-final-message. Returns what is wrong with its form, or null. */
   takeProof(message: string): string | null {
-    const proofAt = message.lastIndexOf(",p=");
-    const signed = message.slice(0, Math.max(proofAt, 0));
+    const proofAt = Math.max(message.length - PROOF_ATTRIBUTE_LENGTH, 0);
+    const signed = message.slice(0, proofAt);
     const attributes = readAttributes(signed, "cr");
-    const proof = fromBase64(message.slice(proofAt + 3));
+    const proof = message.startsWith(",p=", proofAt)
+      ? fromBase64(message.slice(proofAt + 3))
+      : null;
     if (!this.#nonce || !attributes || proof?.length !== SCRAM_KEY_BYTES) {
       return "malformed SCRAM client-final-message";
     }
@@ -92,9 +96,9 @@ export class ScramVerifier {
     { storedKey, serverKey }: Pick<ScramSecret, "storedKey" | "serverKey">,
   ): { reply: string; keys: ScramKeys } | null {
     if (!this.#proof) return null;
-    const clientKey = xor(this.#proof, sign(storedKey, this.#transcript));
-    if (!equalInConstantTime(sha256(clientKey), storedKey)) return null;
-    const reply = `v=${toBase64(sign(serverKey, this.#transcript))}`;
+    const clientKey = xor(this.#proof, hmac(storedKey, this.#transcript, DIGEST));
+    if (!sameDigest(hash(clientKey, DIGEST), storedKey)) return null;
+    const reply = `v=${toBase64(hmac(serverKey, this.#transcript, DIGEST))}`;
     return { reply, keys: { clientKey, serverKey } };
   }
 }

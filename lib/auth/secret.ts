@@ -1,4 +1,5 @@
-import { equalInConstantTime, fromBase64, md5Hex, sha256 } from "./digest.ts";
+import { fromBase64 } from "./base64.ts";
+import { md5Hex, sameDigest, sha256 } from "./digest.ts";
 import type { ScramKeys } from "./scram.ts";
 
 export interface ScramSecret {
@@ -22,7 +23,9 @@ export const SCRAM_KEY_BYTES = 32;
 /** Reads a password as PostgreSQL stores it. As there, an empty password is no password. */
 export function parseSecret(text: string | null | undefined): Secret {
   if (!text) return NO_SECRET;
-  if (/^md5[0-9a-f]{32}$/.test(text)) return { kind: "md5", hash: text.slice(3) };
+  if (text.length === 35 && /^md5[0-9a-f]{32}$/.test(text)) {
+    return { kind: "md5", hash: text.slice(3) };
+  }
   return parseScramSecret(text) ?? { kind: "plain", password: text };
 }
 
@@ -45,5 +48,5 @@ export function md5Response(secret: Secret, user: string, salt: Uint8Array): str
 
 /** Whether `keys` are those of the password that `secret` was made from. */
 export function keysFit(secret: Secret, keys: ScramKeys): boolean {
-  return secret.kind === "scram" && equalInConstantTime(sha256(keys.clientKey), secret.storedKey);
+  return secret.kind === "scram" && sameDigest(sha256(keys.clientKey), secret.storedKey);
 }

@@ -57,6 +57,6 @@ export class HostEvents implements Events {
     const signalsMs = this.#signals.tick();
     const deadlineMs = this.#core.tick();
     const systemdMs = this.#systemd.tick(nowMs);
-    return Math.min(deadlineMs, nowMs + Math.min(signalsMs, systemdMs, this.#log.flush()));
+    return Math.min(deadlineMs, nowMs + Math.min(signalsMs, systemdMs, this.#log.flush(nowMs)));
   }
 }

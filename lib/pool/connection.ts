@@ -1,5 +1,8 @@
 import type { Endpoint, LogLevel, LogSubject, Socket } from "../ports.ts";
+import { HEADER_BYTES } from "../protocol/codes.ts";
+import { writeMessage } from "../protocol/writer.ts";
 import type { ByteQueue } from "../util/byte_queue.ts";
+import type { ByteString } from "../util/bytes.ts";
 import type { Core } from "./core.ts";
 
 /** What a connection does with its input at one stage of its life. */
@@ -20,9 +23,10 @@ const UNSTARTED: Phase<unknown> = { consume: (_connection, _bytes, start) => sta
 export abstract class Connection {
   readonly core: Core;
   readonly id: number;
-  readonly connectedAtMs: number;
+  // A field that starts as a number is updated in place; any other gets a new box at each store.
+  readonly connectedAtMs: number = 0;
   /** When a request last went through it. */
-  requestAtMs: number;
+  requestAtMs = 0;
   /** Null while a server's address is being looked up. */
   socket: Socket | null = null;
   // Each subclass narrows this to phases of its own kind.
@@ -78,6 +82,13 @@ export abstract class Connection {
     if (this.socket !== null && !this.socket.write(bytes, start, end)) this.congested = true;
   }
 
+  sendMessage(type: number, body: ByteString): void {
+    const { scratch } = this.core;
+    const size = HEADER_BYTES + body.length;
+    const room = size <= scratch.length ? scratch : new Uint8Array(size);
+    this.send(writeMessage(room, type, body), 0, size);
+  }
+
   /** Asks not to be called again until `length` bytes, counted from where it stopped, are here. */
   want(length: number): void {
     this.#wanted = length;
@@ -108,7 +119,7 @@ export abstract class Connection {
     }
     const at = this.#consume(bytes, start, end);
     if (this.closed) return;
-    if (at < end) (this.backlog = this.core.queues.take()).append(bytes, at, end);
+    if (at < end) (this.backlog = this.core.queues.take(this.#wanted)).append(bytes, at, end);
     this.updateReading();
   }
 

@@ -49,10 +49,6 @@ export function parameterStatus(name: ByteString, value: ByteString): Uint8Array
   return message(Backend.ParameterStatus, cString(name) + cString(value));
 }
 
-export function backendKeyData(key: ByteString): Uint8Array {
-  return message(Backend.BackendKeyData, key);
-}
-
 export function commandComplete(tag: string): Uint8Array {
   return message(Backend.CommandComplete, cString(tag));
 }

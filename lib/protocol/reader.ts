@@ -1,4 +1,4 @@
-import { type ByteString, byteString, findZero } from "../util/bytes.ts";
+import { type ByteString, byteString, findZero, spells } from "../util/bytes.ts";
 
 export function readInt32(bytes: Uint8Array, at: number): number {
   return bytes[at] << 24 | bytes[at + 1] << 16 | bytes[at + 2] << 8 | bytes[at + 3];
@@ -51,6 +51,15 @@ export class Reader {
     const zero = findZero(this.#bytes, this.#at, this.#end);
     if (zero < 0) throw new ProtocolError("invalid string in message");
     return byteString(this.#bytes, this.#take(zero + 1 - this.#at), zero);
+  }
+
+  /** Passes over the next string if it is `text`, and says whether it was. */
+  skip(text: ByteString): boolean {
+    const zero = this.#at + text.length;
+    if (zero >= this.#end || this.#bytes[zero] !== 0) return false;
+    if (!spells(this.#bytes, this.#at, zero, text)) return false;
+    this.#at = zero + 1;
+    return true;
   }
 
   /** A length word and that many bytes; null for the length -1. */

@@ -1,4 +1,5 @@
 import { type ByteString, fromByteString } from "../util/bytes.ts";
+import { HEADER_BYTES } from "./codes.ts";
 
 export function writeInt32(bytes: Uint8Array, at: number, value: number): void {
   bytes[at] = value >>> 24;
@@ -27,7 +28,15 @@ export function sized(value: ByteString | null): ByteString {
 
 /** A whole message. Like all of this module it is for what the pooler says itself, not for relaying. */
 export function message(type: number, body: ByteString = ""): Uint8Array {
-  return fromByteString(String.fromCharCode(type) + int32(body.length + 4) + body);
+  return writeMessage(new Uint8Array(HEADER_BYTES + body.length), type, body);
+}
+
+/** Puts a message at the start of `bytes`. */
+export function writeMessage(bytes: Uint8Array, type: number, body: ByteString): Uint8Array {
+  bytes[0] = type;
+  writeInt32(bytes, 1, body.length + 4);
+  for (let at = 0; at < body.length; at++) bytes[HEADER_BYTES + at] = body.charCodeAt(at);
+  return bytes;
 }
 
 /** A packet of the start-up phase, which has no type byte. */

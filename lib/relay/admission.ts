@@ -4,7 +4,8 @@ import type { Phase } from "../pool/connection.ts";
 import { serverLimitReached } from "../pool/limits.ts";
 import type { Pool, Welcome } from "../pool/pool.ts";
 import type { Server } from "../pool/server.ts";
-import { backendKeyData, READY_IDLE } from "../protocol/backend.ts";
+import { READY_IDLE } from "../protocol/backend.ts";
+import { Backend } from "../protocol/codes.ts";
 import { ParameterSet } from "../session/parameters.ts";
 import { SessionState } from "../session/session_state.ts";
 import { type ByteString, byteString } from "../util/bytes.ts";
@@ -82,7 +83,7 @@ function finishLogin(client: Client, opening: Uint8Array, phase: Phase<Client>):
     client.cancelKey = byteString(newCancelKey(core));
   } while (core.byCancelKey.has(client.cancelKey));
   client.send(opening);
-  client.send(backendKeyData(client.cancelKey));
+  client.sendMessage(Backend.BackendKeyData, client.cancelKey);
   client.send(READY_IDLE);
   enrol(client, phase);
   client.wake();

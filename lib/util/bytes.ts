@@ -6,8 +6,9 @@ import { Buffer } from "node:buffer";
  */
 export type ByteString = string;
 
-/** Up to these many bytes, a loop is quicker than setting up a view or a `Buffer`. */
-const SHORT_COPY_BYTES = 96;
+/** Up to these many bytes, a loop is quicker than setting up a view, a `Buffer` or a match. */
+const SHORT_NAME_LENGTH = 64;
+const SHORT_COPY_BYTES = 128;
 const SHORT_STRING_BYTES = 256;
 
 export function byteString(bytes: Uint8Array, start = 0, end = bytes.length): ByteString {
@@ -27,21 +28,25 @@ export function fromByteString(text: ByteString): Uint8Array {
 
 const NOT_ASCII = /[\u0080-\uffff]/;
 
+function isAscii(text: string): boolean {
+  if (text.length > SHORT_NAME_LENGTH) return !NOT_ASCII.test(text);
+  for (let at = 0; at < text.length; at++) if (text.charCodeAt(at) >= 0x80) return false;
+  return true;
+}
+
 /** The UTF-8 bytes of ordinary text. */
 export function encodeUtf8(text: string): ByteString {
-  return NOT_ASCII.test(text) ? Buffer.from(text, "utf8").toString("latin1") : text;
+  return isAscii(text) ? text : Buffer.from(text, "utf8").toString("latin1");
 }
 
 /** Ordinary text for a person to read. Bytes that are not UTF-8 become U+FFFD. */
 export function decodeUtf8(text: ByteString): string {
-  return NOT_ASCII.test(text) ? Buffer.from(text, "latin1").toString("utf8") : text;
+  return isAscii(text) ? text : Buffer.from(text, "latin1").toString("utf8");
 }
 
 /** Lower case as PostgreSQL folds names: ASCII letters only. */
 export function lowerAscii(text: ByteString): ByteString {
-  return NOT_ASCII.test(text)
-    ? text.replace(/[A-Z]+/g, (s) => s.toLowerCase())
-    : text.toLowerCase();
+  return isAscii(text) ? text.toLowerCase() : text.replace(/[A-Z]+/g, (s) => s.toLowerCase());
 }
 
 export function copyBytes(

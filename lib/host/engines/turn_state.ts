@@ -20,6 +20,8 @@ export function runContained(task: () => void, log: Log): void {
 /** What an engine and its sockets share: the clock, and the work left for a later moment. */
 export class TurnState implements Clock {
   nowMs = performance.now();
+  /** Of turns so far. */
+  count = 0;
   /** Set by `run`, before any turn. */
   events!: Events;
   /** When a TLS layer was last given work, which it may finish on the runtime's loop. */
@@ -73,9 +75,10 @@ export class TurnState implements Clock {
     this.#discarding = true;
   }
 
-  /** Reads the clock and runs what was posted before now. */
-  beginTurn(): void {
-    this.nowMs = performance.now();
+  /** Sets the clock and runs what was posted before now. */
+  beginTurn(nowMs: number): void {
+    this.nowMs = nowMs;
+    this.count++;
     if (this.#tasks.length === 0) return;
     const tasks = this.#tasks;
     this.#tasks = [];

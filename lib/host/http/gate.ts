@@ -1,7 +1,7 @@
 /** Who may see the page: a console user with a password in the auth file, by HTTP Basic. */
 import { Buffer } from "node:buffer";
 import { setTimeout as sleep } from "node:timers/promises";
-import { fromBase64 } from "../../auth/digest.ts";
+import { fromBase64 } from "../../auth/base64.ts";
 import { Keyring } from "../../auth/keyring.ts";
 import { parseSecret } from "../../auth/secret.ts";
 import { failure } from "../jobs/messages.ts";

@@ -2,21 +2,16 @@ import type { Random } from "../../ports.ts";
 
 const POOL_BYTES = 4096;
 
-/** The system's generator, asked for a few kilobytes at a time. */
+/** The system's generator, asked for a few kilobytes at a time. Results are views of those. */
 export class BufferedRandom implements Random {
-  readonly #pool = new Uint8Array(POOL_BYTES);
-  #used = POOL_BYTES;
+  #pool = new Uint8Array(0);
+  #used = 0;
 
   bytes(length: number): Uint8Array {
-    const result = new Uint8Array(length);
-    for (let index = 0; index < length; index++) {
-      if (this.#used === POOL_BYTES) {
-        crypto.getRandomValues(this.#pool);
-        this.#used = 0;
-      }
-      result[index] = this.#pool[this.#used];
-      this.#pool[this.#used++] = 0;
+    if (this.#used + length > this.#pool.length) {
+      this.#pool = crypto.getRandomValues(new Uint8Array(Math.max(length, POOL_BYTES)));
+      this.#used = 0;
     }
-    return result;
+    return this.#pool.subarray(this.#used, this.#used += length);
   }
 }

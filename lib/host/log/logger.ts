@@ -13,7 +13,15 @@ export type LogSettings =
   & Pick<Settings, "logfile" | "log_format" | "syslog" | "verbose">
   & SyslogSettings;
 
+interface Entry {
+  readonly epochMs: number;
+  readonly level: LogLevel;
+  readonly message: string;
+  readonly subject: LogSubject | undefined;
+}
+
 const DRAIN_LIMIT_MS = 1000;
+const MOST_ENTRIES = 256;
 
 /** Collects a turn's lines for stderr, the log file and syslog. `flush` sends them. */
 export class Logger implements Log {
@@ -29,6 +37,8 @@ export class Logger implements Log {
   #retired: Output[] = [];
   #syslog: Syslog | null = null;
   #busy = false;
+  /** Not yet formatted, while no destination is ready for more. */
+  readonly #entries: Entry[] = [];
 
   constructor(quiet: boolean, syslogPath = "/dev/log") {
     this.#quiet = quiet;
@@ -43,6 +53,7 @@ export class Logger implements Log {
     } catch (error) {
       return `cannot open logfile '${settings.logfile}': ${systemError(error)}`;
     }
+    this.#formatEntries();
     if (this.#file) this.#retired.push(this.#file);
     this.#file = file;
     this.#settings = settings;
@@ -57,10 +68,12 @@ export class Logger implements Log {
 
   /** Takes up the format and verbosity alone, for lines logged before files may be opened. */
   configureFormat(settings: LogSettings): void {
+    this.#formatEntries();
     this.#settings = settings;
   }
 
   leaveStderr(): void {
+    this.#formatEntries();
     this.#quiet = true;
   }
 
@@ -69,41 +82,33 @@ export class Logger implements Log {
     if (level === "DEBUG" ? settings.verbose < 1 : level === "NOISE" && settings.verbose < 2) {
       return;
     }
-    // Even under -q, the reason for dying must go somewhere.
-    const toStderr = !this.#quiet || (level === "FATAL" && !this.#file && !this.#syslog);
-    const syslog = settings.syslog ? this.#syslog : null;
-    if (!toStderr && !this.#file && !syslog) return;
-
-    const epochMs = Date.now();
-    const json = settings.log_format === "json";
-    const body = json
-      ? formatJson(epochMs, this.#pid, level, message, subject)
-      : formatBody(message, subject);
-    const line = json
-      ? body + "\n"
-      : `${this.#time.format(epochMs)} [${this.#pid}] ${level} ${body}\n`;
-    if (toStderr) this.#stderr.add(line);
-    this.#file?.add(line);
-    syslog?.add(settings, level, body);
+    const entry = { epochMs: Date.now(), level, message, subject };
+    if (this.#entries.push(entry) >= MOST_ENTRIES) this.#formatEntries();
     this.#busy = true;
   }
 
   /** Never waits. Returns how soon to call again, in milliseconds. */
-  flush(hurry = false): number {
+  flush(nowMs = performance.now(), hurry = false): number {
     if (!this.#busy) return Infinity;
+    const dueMs = this.#settings.syslog || this.#retired.length > 0 ? 0 : Math.min(
+      this.#file?.dueMs ?? Infinity,
+      this.#quiet && this.#file ? Infinity : this.#stderr.dueMs,
+    );
+    if (nowMs < dueMs && !hurry) return dueMs - nowMs;
+    this.#formatEntries();
     this.#busy = false;
     let delayMs = Infinity;
     if (this.#retired.length > 0) {
       this.#retired = this.#retired.filter((file) => {
-        delayMs = Math.min(delayMs, file.flush(hurry));
+        delayMs = Math.min(delayMs, file.flush(nowMs, hurry));
         return !((file.idle || file.failing) && file.close());
       });
     }
     delayMs = Math.min(
       delayMs,
       this.#syslog?.flush() ?? Infinity,
-      this.#file?.flush(hurry) ?? Infinity,
-      this.#stderr.flush(hurry),
+      this.#file?.flush(nowMs, hurry) ?? Infinity,
+      this.#stderr.flush(nowMs, hurry),
     );
     if (delayMs !== Infinity) this.#busy = true;
     return delayMs;
@@ -113,11 +118,32 @@ export class Logger implements Log {
   async drain(): Promise<void> {
     const deadlineMs = performance.now() + DRAIN_LIMIT_MS;
     while (performance.now() < deadlineMs) {
-      this.flush(true);
+      this.flush(performance.now(), true);
       const outputs = [this.#stderr, this.#file, ...this.#retired];
       const waiting = outputs.some((output) => output && !output.idle && !output.failing);
       if (!waiting && this.#syslog?.idle !== false) return;
       await sleep(2);
+    }
+  }
+
+  /** Many lines in a row cost half as much as the same lines one by one, between other work. */
+  #formatEntries(): void {
+    const settings = this.#settings;
+    const json = settings.log_format === "json";
+    const syslog = settings.syslog ? this.#syslog : null;
+    for (const { epochMs, level, message, subject } of this.#entries.splice(0)) {
+      // Even under -q, the reason for dying must go somewhere.
+      const toStderr = !this.#quiet || (level === "FATAL" && !this.#file && !this.#syslog);
+      if (!toStderr && !this.#file && !syslog) continue;
+      const body = json
+        ? formatJson(epochMs, this.#pid, level, message, subject)
+        : formatBody(message, subject);
+      const line = json
+        ? body + "\n"
+        : `${this.#time.format(epochMs)} [${this.#pid}] ${level} ${body}\n`;
+      if (toStderr) this.#stderr.add(line);
+      this.#file?.add(line);
+      syslog?.add(settings, level, body);
     }
   }
 }

@@ -62,15 +62,19 @@ export class Output {
     return this.#queued === "" && this.#unwritten === null;
   }
 
+  /** A line added before this could only wait. */
+  get dueMs(): number {
+    return this.#dueMs;
+  }
+
   add(line: string): void {
     if (this.#queued.length < MAX_QUEUED_LENGTH) this.#queued += line;
     else this.#droppedLines++;
   }
 
   /** Writes what it can. Returns how soon to call again, in milliseconds, unless in a `hurry`. */
-  flush(hurry = false): number {
+  flush(nowMs: number, hurry = false): number {
     if (this.idle) return Infinity;
-    const nowMs = performance.now();
     if (nowMs < this.#dueMs && !hurry) return this.#dueMs - nowMs;
     if (this.#progress) {
       const result = this.#progress();
@@ -84,7 +88,7 @@ export class Output {
         this.#dueMs = nowMs + BACKGROUND_INTERVAL_MS;
         return BACKGROUND_INTERVAL_MS;
       }
-      if (!this.#advance(this.#writeDirectly(bytes, nowMs))) return this.#backOff(nowMs);
+      if (!this.#advance(this.#writeDirectly(bytes))) return this.#backOff(nowMs);
     }
     return Infinity;
   }
@@ -113,7 +117,8 @@ export class Output {
     return this.#unwritten!;
   }
 
-  #writeDirectly(bytes: Uint8Array, startMs: number): number | Error {
+  #writeDirectly(bytes: Uint8Array): number | Error {
+    const startMs = performance.now();
     try {
       return fs.writeSync(this.#descriptor, bytes, 0, bytes.length);
     } catch (error) {

@@ -14,7 +14,7 @@ import { CONSOLE } from "../../pool/database.ts";
 import type { Done } from "../../ports.ts";
 import { Backend, Frontend, HEADER_BYTES } from "../../protocol/codes.ts";
 import { messageSize, ProtocolError } from "../../protocol/reader.ts";
-import { int32, message } from "../../protocol/writer.ts";
+import { int32 } from "../../protocol/writer.ts";
 import type { ByteString } from "../../util/bytes.ts";
 import { closeClient, rejectClient } from "../close.ts";
 import { type AccessRules, type Demand, sameDemand } from "./access_rules.ts";
@@ -119,7 +119,7 @@ export class Authentication implements Phase<Client>, Candidate {
 
   request(code: number, data: ByteString): void {
     this.#askedPassword = true;
-    this.#client.send(message(Backend.Authentication, int32(code) + data));
+    this.#client.sendMessage(Backend.Authentication, int32(code) + data);
   }
 
   expect(handler: (body: Uint8Array) => void): void {

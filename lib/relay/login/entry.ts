@@ -124,8 +124,9 @@ function takePlace(client: Client, database: Database, exempt: boolean): boolean
 
 /** Gives the pool what its servers need to log in as this user. */
 function shareCredentials(pool: Pool, { secret, scramKeys }: Identity): void {
-  if (secret.kind === "none") return;
-  const keys = scramKeys ?? pool.credentials?.scramKeys;
+  const known = pool.credentials;
+  if (secret.kind === "none" || (known?.secret === secret && known.scramKeys !== null)) return;
+  const keys = scramKeys ?? known?.scramKeys;
   const fitting = keys && keysFit(secret, keys) ? keys : null;
   pool.credentials = { user: pool.user.name, secret, scramKeys: fitting };
 }

@@ -37,9 +37,11 @@ export class Opening implements Phase<Client> {
 
   consume(client: Client, bytes: Uint8Array, start: number, end: number): number {
     let at = start;
+    let rest: Uint8Array | null = null;
     while (at < end && client.phase === this && !client.closed && !client.stalled) {
-      const taken = this.#take(client, bytes.subarray(at, end));
+      const taken = this.#take(client, rest ??= bytes.subarray(at, end));
       if (taken === null) break;
+      if (taken > 0) rest = null;
       at += taken;
     }
     return at;

@@ -19,22 +19,27 @@ export interface StartupPacket {
 
 /** `body` is what follows the protocol version. */
 export function readStartupPacket(body: Reader): StartupPacket {
-  const special = new Map([["user", ""], ["database", ""], ["options", ""], ["replication", "0"]]);
+  let user = "", database = "", options = "";
+  let replication: ByteString | null = null;
   const parameters: Parameter[] = [];
   const extensions = [];
-  for (let name = body.string(); name !== ""; name = body.string()) {
-    const value = body.string();
-    if (special.has(name)) special.set(name, value);
-    else if (name.startsWith("_pq_.")) extensions.push(name);
-    else parameters.push([name, value]);
+  while (!body.skip("")) {
+    if (body.skip("user")) user = body.string();
+    else if (body.skip("database")) database = body.string();
+    else if (body.skip("options")) options = body.string();
+    else if (body.skip("replication")) replication = body.string();
+    else {
+      const name = body.string(), value = body.string();
+      if (name.startsWith("_pq_.")) extensions.push(name);
+      else parameters.push([name, value]);
+    }
   }
   if (body.remaining > 0) throw new ProtocolError("invalid startup packet layout");
-  const [user, database, options, replication] = special.values();
   if (user === "") throw new ProtocolError("no username supplied");
   return {
     user: readName(user, "username"),
     database: readName(database || user, "database name"),
-    replication: readReplication(replication),
+    replication: replication === null ? null : readReplication(replication),
     options,
     parameters,
     extensions,
@@ -62,6 +67,7 @@ function readReplication(value: ByteString): StartupPacket["replication"] {
 
 /** The settings in `options`, or null if it has any other switch. */
 export function readOptions(options: ByteString): Parameter[] | null {
+  if (options === "") return [];
   const words = (options.match(/(?:\\.?|[^\\ \t\n\v\f\r])+/gs) ?? [])
     .map((word) => word.replace(/\\(.?)/gs, "$1"));
   const settings: Parameter[] = [];

@@ -76,7 +76,7 @@ export function lookUpUser(client: Client, packet: StartupPacket, found: Found):
 
 function fromAuthFile(client: Client, name: string): Account | null {
   const text = client.core.config.passwords.get(name);
-  return text === undefined ? null : { name, secret: parseSecret(text) };
+  return text === undefined ? null : { name, secret: client.core.keyring.secretFrom(text) };
 }
 
 function fromRow(client: Client, [nameBytes, secret]: Row): Account | null {

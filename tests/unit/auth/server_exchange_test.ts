@@ -33,7 +33,7 @@ function start(secret, { binding = null, scramKeys = null } = {}) {
 /** Plays the server up to the point where it would send its signature. */
 function untilProof(login, binding = null) {
   const verifier = new ScramVerifier(binding);
-  const initial = login.ask(10, verifier.mechanisms.join("\0") + "\0\0");
+  const initial = login.ask(10, `${binding ? "SCRAM-SHA-256-PLUS\0" : ""}SCRAM-SHA-256\0\0`);
   const mechanism = initial.split("\0")[0];
   const first = initial.slice(mechanism.length + 5);
   login.ask(11, verifier.challenge(mechanism, first, parseSecret(STORED), random.bytes(18)).value);

@@ -48,8 +48,8 @@ Deno.test("background writes append, in order", async () => {
   const descriptor = fs.openSync(path, "w");
   fs.writeSync(descriptor, "first\n");
   const output = new Output(descriptor, "log", false, assert.fail);
-  for (const line of ["zwei ü\n", "third\n"]) output.add(line), output.flush();
-  await waitFor("the writes", () => output.flush() === Infinity);
+  for (const line of ["zwei ü\n", "third\n"]) output.add(line), output.flush(performance.now());
+  await waitFor("the writes", () => output.flush(performance.now()) === Infinity);
   assert(output.close());
   assert.equal(Deno.readTextFileSync(path), "first\nzwei ü\nthird\n");
 });
@@ -63,12 +63,12 @@ testWith("mkfifo", "a stalled reader loses whole lines, and is told how many", a
   const output = Output.file(path, (message) => warnings.push(message));
   const line = "x".repeat(999) + "\n";
   const written = Math.ceil(3 * MAX_QUEUED_LENGTH / line.length);
-  for (let count = 0; count < written; count++) output.add(line), output.flush();
+  for (let count = 0; count < written; count++) output.add(line), output.flush(performance.now());
 
   let text = "";
   const buffer = new Uint8Array(1 << 16);
   await waitFor("the queue to empty", () => {
-    const idle = output.flush() === Infinity;
+    const idle = output.flush(performance.now()) === Infinity;
     try {
       text += new TextDecoder().decode(buffer.subarray(0, fs.readSync(reader, buffer)));
       return false;

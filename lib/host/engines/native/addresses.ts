@@ -7,6 +7,7 @@ const UNIX_PATH_BYTES = 107;
 
 const name = new Uint8Array(new ArrayBuffer(128));
 const nameLength = new Uint32Array(new ArrayBuffer(4));
+const namePointer = ffi.pointerTo(name), nameLengthPointer = ffi.pointerTo(nameLength);
 const text = new Uint8Array(new ArrayBuffer(64));
 
 /** The first byte of the result is the address family. Throws if there is no such address. */
@@ -54,7 +55,7 @@ function decodeAddress(): Endpoint {
 /** Returns the new descriptor, or -1. */
 export function acceptConnection(listener: number): number {
   nameLength[0] = name.length;
-  return libc.accept4(listener, name, nameLength, DESCRIPTOR_FLAGS);
+  return libc.accept4(listener, namePointer, nameLengthPointer, DESCRIPTOR_FLAGS);
 }
 
 /** Where the connection just accepted comes from. */

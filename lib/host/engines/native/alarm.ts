@@ -1,3 +1,4 @@
+import { readClockMs } from "./clock.ts";
 import { checked, clearCounter, DESCRIPTOR_FLAGS, libc } from "./system.ts";
 
 const CLOCK_MONOTONIC = 1;
@@ -20,7 +21,7 @@ export class Alarm {
     if (dueMs >= this.#dueMs) return;
     this.#dueMs = dueMs;
     // Zero would switch it off.
-    const delayMs = Math.min(Math.max(dueMs - performance.now(), 0.001), LONGEST_MS);
+    const delayMs = Math.min(Math.max(dueMs - readClockMs(), 0.001), LONGEST_MS);
     this.#setting[4] = delayMs / 1000;
     this.#setting[6] = delayMs % 1000 * 1e6;
     libc.timerfd_settime(this.descriptor, 0, this.#setting, null);

@@ -47,6 +47,9 @@ export class Listener implements Polled {
   /** When to try again after a failure. */
   retryMs = Infinity;
   readonly #context: NativeContext;
+  #readableInTurn = 0;
+  /** How many connections to take at most. */
+  #share = 1;
 
   constructor(context: NativeContext, readonly descriptor: number, readonly endpoint: Endpoint) {
     this.#context = context;
@@ -64,7 +67,11 @@ export class Listener implements Polled {
 
   readable(): void {
     const { turn, poller, socketLimit } = this.#context;
-    for (let count = 0; count < ACCEPTS_PER_TURN && this.wantsInput; count++) {
+    // Asking for a connection that is not there costs nearly as much as taking one.
+    const backlogged = turn.count === this.#readableInTurn + 1;
+    this.#share = backlogged ? Math.min(2 * this.#share, ACCEPTS_PER_TURN) : 1;
+    this.#readableInTurn = turn.count;
+    for (let count = 0; count < this.#share && this.wantsInput; count++) {
       if (!mayAccept(poller.channels.socketCount, socketLimit)) return this.#rest(NO_DESCRIPTOR);
       const descriptor = acceptConnection(this.descriptor);
       if (descriptor < 0) return this.#failed(errno());

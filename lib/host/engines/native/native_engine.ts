@@ -7,6 +7,7 @@ import { mayConnect, NO_DESCRIPTOR, READ_BYTES, STOP_FLUSH_MS, STOP_LINGER_MS } 
 import { TurnState } from "../turn_state.ts";
 import { encodeAddress, localAddress, remoteAddress } from "./addresses.ts";
 import { Alarm } from "./alarm.ts";
+import { readClockMs } from "./clock.ts";
 import { bindAndListen, Listener } from "./listener.ts";
 import { type NativeContext, NativeSocket } from "./native_socket.ts";
 import { Pacer } from "./pacer.ts";
@@ -195,7 +196,7 @@ export class NativeEngine implements Engine {
   /** Returns when the runtime's loop should run: if it can be helped, with no reply waiting. */
   #runTurns(events: Events): void {
     const turn = this.clock;
-    const yieldMs = performance.now() + YIELD_EVERY_MS;
+    const yieldMs = readClockMs() + YIELD_EVERY_MS;
     do {
       this.#exchange(this.#tickMs);
       this.#tickMs = events.tick();
@@ -223,7 +224,7 @@ export class NativeEngine implements Engine {
     const block = dueMs > turn.nowMs && !turn.hasTasks;
     if (block) this.#alarm.ringBy(dueMs);
     this.#poller.wait(block);
-    turn.beginTurn();
+    turn.beginTurn(readClockMs());
     this.#poller.deliver();
     this.#pacer.run(turn.nowMs);
   }
@@ -238,7 +239,7 @@ export class NativeEngine implements Engine {
     }
     this.#listeners = [];
     turn.discardTasks();
-    let dueMs = performance.now() + STOP_FLUSH_MS;
+    let dueMs = readClockMs() + STOP_FLUSH_MS;
     while (turn.nowMs < dueMs) {
       turn.flush();
       const open = sockets();

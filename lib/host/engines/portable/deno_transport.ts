@@ -16,7 +16,7 @@ function endpointOf(address: Deno.Addr): Endpoint {
 class DenoConnection implements Connection {
   readonly #conn: Deno.Conn;
   readonly #path: Endpoint | null;
-  #buffer = new Uint8Array(IDLE_READ_BYTES);
+  input = new Uint8Array(IDLE_READ_BYTES);
 
   constructor(conn: Deno.Conn, endpoint: Endpoint, settings: SocketSettings) {
     this.#conn = conn;
@@ -34,16 +34,14 @@ class DenoConnection implements Connection {
     return this.#path ?? endpointOf(this.#conn.remoteAddr);
   }
 
-  async read(): Promise<Uint8Array | null> {
-    const buffer = this.#buffer;
-    const length = await this.#conn.read(buffer);
-    if (length === null) return null;
-    if (length === buffer.length && length < READ_BYTES) {
-      this.#buffer = new Uint8Array(Math.min(length * 8, READ_BYTES));
-    } else if (length < IDLE_READ_BYTES && buffer.length > IDLE_READ_BYTES * 8) {
-      this.#buffer = new Uint8Array(IDLE_READ_BYTES * 8);
+  read(lastLength: number): Promise<number | null> {
+    const size = this.input.length;
+    if (lastLength === size && size < READ_BYTES) {
+      this.input = new Uint8Array(Math.min(size * 8, READ_BYTES));
+    } else if (lastLength < IDLE_READ_BYTES && size > IDLE_READ_BYTES * 8) {
+      this.input = new Uint8Array(IDLE_READ_BYTES * 8);
     }
-    return buffer.subarray(0, length);
+    return this.#conn.read(this.input);
   }
 
   write(bytes: Uint8Array): Promise<number> {

@@ -5,6 +5,8 @@ import type { Endpoint } from "../../../ports.ts";
 import type { SocketSettings } from "../engine.ts";
 import { type Acceptor, type Connection, socketPath, type Transport } from "./transport.ts";
 
+const NOTHING = new Uint8Array(0);
+
 /** Turns a series of callbacks into promises, for one waiter at a time. */
 class Mailbox<T> {
   readonly waiting: T[] = [];
@@ -40,16 +42,17 @@ function tcp(address = "0.0.0.0", port = 0): Endpoint {
 class NodeConnection implements Connection {
   readonly #socket: net.Socket;
   readonly #path: Endpoint | null;
-  readonly #input = new Mailbox<Uint8Array | null>();
+  input: Uint8Array = NOTHING;
+  readonly #chunks = new Mailbox<Uint8Array | null>();
 
   constructor(socket: net.Socket, endpoint: Endpoint, settings: SocketSettings) {
     this.#socket = socket;
     this.#path = endpoint.kind === "unix" ? endpoint : null;
     if (!this.#path) socket.setNoDelay(true).setKeepAlive(settings.tcp_keepalive);
-    socket.on("data", (chunk: Uint8Array) => this.#input.put(chunk) || socket.pause());
-    socket.on("end", () => this.#input.put(null));
-    socket.on("error", (error) => this.#input.fail(error));
-    socket.on("close", () => this.#input.put(null));
+    socket.on("data", (chunk: Uint8Array) => this.#chunks.put(chunk) || socket.pause());
+    socket.on("end", () => this.#chunks.put(null));
+    socket.on("error", (error) => this.#chunks.fail(error));
+    socket.on("close", () => this.#chunks.put(null));
   }
 
   local(): Endpoint {
@@ -60,9 +63,11 @@ class NodeConnection implements Connection {
     return this.#path ?? tcp(this.#socket.remoteAddress, this.#socket.remotePort);
   }
 
-  read(): Promise<Uint8Array | null> {
-    if (this.#input.waiting.length === 0 && this.#socket.isPaused()) this.#socket.resume();
-    return this.#input.take();
+  async read(): Promise<number | null> {
+    this.input = NOTHING;
+    if (this.#chunks.waiting.length === 0 && this.#socket.isPaused()) this.#socket.resume();
+    const chunk = await this.#chunks.take();
+    return chunk && (this.input = chunk).length;
   }
 
   write(bytes: Uint8Array): Promise<number> {

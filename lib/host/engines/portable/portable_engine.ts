@@ -25,6 +25,7 @@ const UNSUPPORTED = [
   "tcp_user_timeout",
 ] as const;
 const LONGEST_TIMER_MS = 3_600_000;
+const SETTLED = Promise.resolve();
 
 /** The `deno` engine: the runtime's own sockets and event loop, with no FFI. */
 export class PortableEngine implements Engine {
@@ -211,8 +212,8 @@ export class PortableEngine implements Engine {
     if (this.#turnOpen || this.#phase === "new" || this.#phase === "stopped") return;
     this.#turnOpen = true;
     // Behind the continuations of everything else that the runtime found ready.
-    Promise.resolve().then(this.#endTurn);
-    this.clock.beginTurn();
+    SETTLED.then(this.#endTurn);
+    this.clock.beginTurn(performance.now());
   }
 
   readonly #endTurn = (): void => {

@@ -113,20 +113,21 @@ export class PortableSocket extends BufferedSocket {
   }
 
   async #readAll(connection: Connection): Promise<void> {
+    let length: number | null = 0;
     for (let fullReads = 0; !this.destroyed;) {
-      let bytes = null;
       let error = null;
       try {
-        bytes = await connection.read();
+        length = await connection.read(length);
       } catch (thrown) {
+        length = null;
         error = describe(thrown);
       }
       while (this.#paused) await new Promise<void>((resolve) => this.#resumed = resolve);
       if (this.destroyed) return;
       this.#context.enterTurn();
-      if (bytes === null) return this.receiveEnd(error);
-      this.receive(bytes, 0, bytes.length);
-      fullReads = bytes.length < READ_BYTES ? 0 : fullReads + 1;
+      if (length === null) return this.receiveEnd(error);
+      this.receive(connection.input, 0, length);
+      fullReads = length < READ_BYTES ? 0 : fullReads + 1;
       if (fullReads > 0 && fullReads % this.#context.readsPerTurn === 0) await setImmediate();
     }
   }

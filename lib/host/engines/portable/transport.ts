@@ -5,8 +5,10 @@ import type { SocketSettings } from "../engine.ts";
 export interface Connection {
   local(): Endpoint;
   remote(): Endpoint;
-  /** Null at the end of the stream. The result is good until the next call. */
-  read(): Promise<Uint8Array | null>;
+  /** What the last read brought is at the start of this, until the next. */
+  readonly input: Uint8Array;
+  /** Resolves with a length, or null at the end. `lastLength` is what the read before gave. */
+  read(lastLength: number): Promise<number | null>;
   /** Resolves with how many of the bytes were taken. */
   write(bytes: Uint8Array): Promise<number>;
   closeWrite(): void;
