@@ -44,11 +44,6 @@ export class ServerExchange {
     return this.#authenticated;
   }
 
-  /** The connection is gone: no callback follows. */
-  abandon(): void {
-    this.#step = "over";
-  }
-
   /** Takes the body of an Authentication message, borrowed for the call. */
   receive(body: Uint8Array): void {
     if (body.length < 4) return this.#fail("malformed authentication request");

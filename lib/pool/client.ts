@@ -35,7 +35,7 @@ export class Client extends Connection implements Linked<Client> {
   userName = "(nouser)";
   /** Let in by `auth_type = any`: its `userName` is the forced user's, which it never proved. */
   anonymous = false;
-  /** The real client, when a balancer has named it with the PROXY protocol. */
+  /** After a PROXY header: the client that it names, or failing that the balancer. */
   proxiedFrom: Endpoint | null = null;
   replication: Replication = "none";
   /** The start-up parameters that apply, by lower-case name. For replication, `options` as given. */

@@ -317,6 +317,23 @@ if (engine !== "deno") {
     await (await local("pgbouncer", "pgbouncer")).query("RELOAD");
     await assert.rejects(pooler.connect({ user: "pgbouncer", database: "pgbouncer" }));
   });
+
+  Deno.test("a balancer's uid vouches for none of its clients, named or not", async () => {
+    const me = userInfo().username;
+    const files = { hba: "local pgbouncer all reject\nlocal all all peer" };
+    await using pooler = await startPooler(
+      { auth_type: "hba", auth_hba_file: "$DIR/hba", proxy_protocol_networks: "unix" },
+      { auth: { [me]: "" }, databases: FORCED, files },
+    );
+    for (
+      const login of [{ user: me, database: "db" }, { user: "pgbouncer", database: "pgbouncer" }]
+    ) {
+      await pooler.connect({ host: pooler.dir, ...login });
+      const relayed = await pooler.open(pooler.dir);
+      relayed.send(new TextEncoder().encode("PROXY UNKNOWN\r\n"));
+      await assert.rejects(relayed.login(login), /login rejected/);
+    }
+  });
 }
 
 Deno.test("over TLS, SCRAM is bound to the certificate and rules can ask for the client's", async () => {

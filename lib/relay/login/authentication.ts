@@ -169,10 +169,10 @@ export class Authentication implements Phase<Client>, Candidate {
     return uid !== null && uid === this.#client.core.ports.process.uid;
   }
 
-  /** Null too for a client that a balancer has named, since the uid would be the balancer's. */
+  /** Null too for a client behind a balancer, since the uid would be the balancer's. */
   #peerUid(): number | null {
-    const client = this.#client;
-    return client.remote.kind === "unix" ? client.socket!.peerCredentials()?.uid ?? null : null;
+    const { proxiedFrom, socket } = this.#client;
+    return proxiedFrom === null ? socket!.peerCredentials()?.uid ?? null : null;
   }
 
   /** Returns false, having refused the client, if no proof would do. */
@@ -268,10 +268,11 @@ export class Authentication implements Phase<Client>, Candidate {
   }
 
   #checkPeer(): void {
-    const { core, remote, userName } = this.#client;
+    const { core, remote, proxiedFrom, userName } = this.#client;
     const uid = this.#peerUid();
     if (uid === null) {
-      const lacking = remote.kind === "unix" ? "a native io_engine" : "a Unix socket";
+      const direct = remote.kind === "unix" && proxiedFrom === null;
+      const lacking = direct ? "a native io_engine" : "a Unix socket";
       return this.refuse(PEER_FAILED, `peer authentication needs ${lacking}`);
     }
     const judge: Done<string> = (name) => {

@@ -80,7 +80,7 @@ export class Opening implements Phase<Client> {
     if (header.kind === "invalid") throw new ProtocolError(`invalid PROXY header: ${header.error}`);
     this.#next = "direct TLS";
     if (header.kind === "absent") return 0;
-    client.proxiedFrom = header.source;
+    client.proxiedFrom = header.source ?? client.remote;
     return header.length;
   }
 
