@@ -76,7 +76,10 @@ export class Listener implements Polled {
       const descriptor = acceptConnection(this.descriptor);
       if (descriptor < 0) return this.#failed(errno());
       const remote = this.endpoint.kind === "unix" ? this.endpoint : acceptedAddress();
-      turn.events.accepted(new NativeSocket(this.#context, descriptor, remote));
+      const socket = new NativeSocket(this.#context, descriptor, remote);
+      turn.events.accepted(socket);
+      // The kernel has waited for the first bytes, so they need not wait for another turn.
+      if (remote.kind === "tcp" && this.#context.defersAccept) socket.readShare();
     }
   }
 

@@ -56,6 +56,7 @@ export class NativeEngine implements Engine {
       pacer: this.#pacer,
       socketLimit,
       input,
+      defersAccept: false,
       readsPerTurn: 1,
       largestSendBytes: 2 ** 29,
     };
@@ -73,6 +74,7 @@ export class NativeEngine implements Engine {
       if (endpoint.kind === "tcp") this.#warn(tuneListener(descriptor, settings, this.#settings));
     }
     this.#settings = settings;
+    this.#context.defersAccept = settings.tcp_defer_accept;
     this.#context.readsPerTurn = settings.sbuf_loopcnt || 2 ** 30;
     const buffer = settings.tcp_socket_buffer;
     this.#context.largestSendBytes = buffer === 0 ? 2 ** 29 : Math.max(buffer, 1024);

@@ -19,6 +19,7 @@ export interface NativeContext {
   readonly socketLimit: number;
   /** The one buffer that every `recv` fills. */
   readonly input: { readonly bytes: Uint8Array; readonly pointer: Pointer; readonly size: bigint };
+  defersAccept: boolean;
   /** One socket's share of a turn. */
   readsPerTurn: number;
   /**
