@@ -100,12 +100,13 @@ async function runInGroup(args: string[], env: Record<string, string>) {
   return { code, output: (await Promise.all(texts)).join("") };
 }
 
-async function runJob({ file, engine, executable }: Job): Promise<void> {
+async function runJob({ file, engine, executable }: Job, lane: number): Promise<void> {
   const startMs = performance.now();
   const filter = flags.filter ? ["--filter", flags.filter] : [];
   const args = ["test", "-A", "--no-check", "-c", CONFIG, ...filter, file];
   const { code, output } = await runInGroup(args, {
     NO_COLOR: "1",
+    TEST_LANE: `${lane}/${flags.jobs}`,
     TEST_ENGINE: engine ?? "",
     TEST_EXECUTABLE: executable ?? "",
     TEST_LOG: flags.verbose.length > 1 ? "1" : "",
@@ -170,8 +171,8 @@ if (paths.length === 0) {
     ? await startPostgres()
     : undefined;
   if (server) Deno.env.set("TEST_SHARED_SERVER", JSON.stringify(server));
-  await Promise.all(Array.from({ length: Number(flags.jobs) }, async () => {
-    for (let job; (job = jobs.shift());) await runJob(job);
+  await Promise.all(Array.from({ length: Number(flags.jobs) }, async (_, lane) => {
+    for (let job; (job = jobs.shift());) await runJob(job, lane);
   }));
 }
 

@@ -5,10 +5,15 @@ export function uniqueName(prefix: string): string {
   return `${prefix}_${randomBytes(4).toString("hex")}`;
 }
 
-/** A port below the ephemeral range, so no outgoing connection takes it before it is bound. */
+// A port is bound some time after it is chosen, so files that run at once each have their own range.
+// All are below the ephemeral one, from which an outgoing connection could take it.
+const [LANE, LANES] = (Deno.env.get("TEST_LANE") ?? "0/1").split("/").map(Number);
+const LANE_PORTS = Math.floor(22_000 / LANES);
+let nextPort = randomInt(LANE_PORTS);
+
 export function freePort(): number {
   for (let attempt = 0; attempt < 100; attempt++) {
-    const port = randomInt(10_000, 32_000);
+    const port = 10_000 + LANE * LANE_PORTS + nextPort++ % LANE_PORTS;
     try {
       Deno.listen({ hostname: "127.0.0.1", port }).close();
       return port;

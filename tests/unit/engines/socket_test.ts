@@ -221,7 +221,9 @@ scenario("sends of one turn that succeed, fall short and fail keep to their own 
   const [flowing, stalled, gone] = [0, 1, 2].map((kind) =>
     pairs.filter((_, at) => at % 3 === kind)
   );
-  for (const [near, far] of gone) near.pause(), far.close();
+  for (const [near] of gone) near.pause();
+  yield () => gone.every(([near]) => near.quiet);
+  for (const [, far] of gone) far.close();
   for (const [, far] of stalled) far.pause();
   // Until the kernel refuses some, each write is below the size that would take it out of the batch.
   const sent = pairs.map(() => []);
