@@ -5,7 +5,7 @@ import { toBase64 } from "./base64.ts";
 import { equalInConstantTime, hmacSha256, md5Hex } from "./digest.ts";
 import { JobQueue, type Withdraw } from "./job_queue.ts";
 import type { ScramKeys } from "./scram.ts";
-import { keysFit, NO_SECRET, parseSecret, type ScramSecret, type Secret } from "./secret.ts";
+import { keysFit, parseSecret, type ScramSecret, type Secret } from "./secret.ts";
 import { hmac } from "./sha256.ts";
 
 const MAX_CACHED_KEYS = 10_000;
@@ -35,8 +35,7 @@ export class Keyring {
   }
 
   /** `parseSecret`, remembered, since the same few users log in again and again. */
-  secretFrom(text: string | null): Secret {
-    if (text === null) return NO_SECRET;
+  secretFrom(text: string): Secret {
     let secret = this.#secrets.get(text);
     if (secret === undefined) {
       if (this.#secrets.size >= MAX_CACHED_KEYS) this.#secrets.clear();

@@ -23,9 +23,7 @@ export const SCRAM_KEY_BYTES = 32;
 /** Reads a password as PostgreSQL stores it. As there, an empty password is no password. */
 export function parseSecret(text: string | null | undefined): Secret {
   if (!text) return NO_SECRET;
-  if (text.length === 35 && /^md5[0-9a-f]{32}$/.test(text)) {
-    return { kind: "md5", hash: text.slice(3) };
-  }
+  if (/^md5[0-9a-f]{32}$/.test(text)) return { kind: "md5", hash: text.slice(3) };
   return parseScramSecret(text) ?? { kind: "plain", password: text };
 }
 

@@ -5,7 +5,7 @@
  * POSIX AIO needs no loop, and its thread costs kilobytes where a worker costs megabytes.
  */
 import fs from "node:fs";
-import { ffi } from "../runtime/ffi.ts";
+import { viewAddress } from "../runtime/ffi.ts";
 import { Errno, errorText, openLibc } from "../runtime/libc.ts";
 
 /** Null while under way; then the count of bytes taken, or what went wrong. */
@@ -49,7 +49,7 @@ function aioWriter(descriptor: number): StartWrite {
     return code === 0 ? count : code === Errno.EAGAIN ? 0 : new Error(errorText(code));
   };
   return (bytes) => {
-    request.setBigInt64(Request.BUFFER, BigInt(ffi.addressOf(ffi.pointerTo(bytes))), true);
+    request.setBigInt64(Request.BUFFER, BigInt(viewAddress(bytes)), true);
     request.setBigInt64(Request.LENGTH, BigInt(bytes.length), true);
     if (libc.aio_write(request) === 0) return progress;
     const error = new Error(errorText());

@@ -126,7 +126,7 @@ export class Logger implements Log {
     }
   }
 
-  /** Many lines in a row cost half as much as the same lines one by one, between other work. */
+  /** Many lines in a row cost less than the same lines one by one, between other work. */
   #formatEntries(): void {
     const settings = this.#settings;
     const json = settings.log_format === "json";

@@ -9,7 +9,7 @@
 import { constants } from "node:os";
 import process from "node:process";
 import type { Signal } from "../../ports.ts";
-import { cString, ffi, runtimeName } from "../runtime/ffi.ts";
+import { cString, ffi, runtimeName, viewAddress } from "../runtime/ffi.ts";
 import { errorText, hasLibc, lazyLibc } from "../runtime/libc.ts";
 import { activatedDescriptors } from "./activation.ts";
 import { ownCommand } from "./own_command.ts";
@@ -67,7 +67,7 @@ function restart(): string {
   const flags = [V8_FLAGS, process.env.DENO_V8_FLAGS].filter(Boolean).join(",");
   libc().setenv(cString("DENO_V8_FLAGS"), cString(flags), 1);
   const words = ownCommand().map(cString);
-  const pointers = words.map((word) => BigInt(ffi.addressOf(ffi.pointerTo(word))));
+  const pointers = words.map((word) => BigInt(viewAddress(word)));
   libc().execv(cString(process.execPath), BigInt64Array.of(...pointers, 0n));
   // Using `words` here also keeps their memory alive through the call.
   return `cannot execute ${ffi.stringAt(ffi.pointerTo(words[0]))} again: ${errorText()}`;

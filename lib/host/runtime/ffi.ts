@@ -62,6 +62,11 @@ export interface Ffi {
 export const runtimeName: "deno" | "bun" = "Bun" in globalThis ? "bun" : "deno";
 export const ffi: Ffi = runtimeName === "bun" ? bunFfi() : denoFfi();
 
+/** Where `view` starts. The caller keeps it alive for as long as the address is in use. */
+export function viewAddress(view: ArrayBufferView): number {
+  return ffi.addressOf(ffi.pointerTo(view));
+}
+
 /** `text` as UTF-8 with a terminating zero. */
 export function cString(text: string): Uint8Array {
   return new TextEncoder().encode(text + "\0");

@@ -1,7 +1,6 @@
 import { readClockMs } from "./clock.ts";
-import { checked, clearCounter, DESCRIPTOR_FLAGS, libc } from "./system.ts";
+import { checked, clearCounter, CLOCK_MONOTONIC, DESCRIPTOR_FLAGS, libc } from "./system.ts";
 
-const CLOCK_MONOTONIC = 1;
 const LONGEST_MS = 3_600_000;
 
 /**

@@ -1,7 +1,5 @@
 import { ffi } from "../../runtime/ffi.ts";
-import { libc } from "./system.ts";
-
-const CLOCK_MONOTONIC = 1;
+import { CLOCK_MONOTONIC, libc } from "./system.ts";
 
 /** A `struct timespec` in 32-bit words. */
 const time = new Int32Array(new ArrayBuffer(16));
@@ -14,7 +12,7 @@ function systemMs(): number {
 
 const originMs = systemMs() - performance.now();
 
-/** What `performance.now()` would say, at a third of the cost. */
+/** What `performance.now()` would say, without a call into the runtime. */
 export function readClockMs(): number {
   return systemMs() - originMs;
 }

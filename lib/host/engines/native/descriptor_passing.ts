@@ -1,5 +1,5 @@
 /** SCM_RIGHTS: descriptors that travel with bytes over a Unix socket. */
-import { ffi } from "../../runtime/ffi.ts";
+import { viewAddress } from "../../runtime/ffi.ts";
 import { Errno, errno } from "../../runtime/libc.ts";
 import { libc, MSG_DONTWAIT, MSG_NOSIGNAL, SOL_SOCKET, SystemError } from "./system.ts";
 
@@ -14,7 +14,7 @@ const vector = new BigUint64Array(new ArrayBuffer(16));
 const control = new Int32Array(new ArrayBuffer(CONTROL_HEADER_BYTES + 64 * 4));
 
 function prepare(bytes: Uint8Array, controlBytes: number): void {
-  const address = (view: ArrayBufferView) => BigInt(ffi.addressOf(ffi.pointerTo(view)));
+  const address = (view: ArrayBufferView) => BigInt(viewAddress(view));
   vector.set([address(bytes), BigInt(bytes.length)]);
   header.set([0n, 0n, address(vector), 1n, address(control), BigInt(controlBytes), 0n]);
 }

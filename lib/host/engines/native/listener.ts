@@ -67,7 +67,7 @@ export class Listener implements Polled {
 
   readable(): void {
     const { turn, poller, socketLimit } = this.#context;
-    // Asking for a connection that is not there costs nearly as much as taking one.
+    // Most turns bring one connection, and asking for a second would waste a system call.
     const backlogged = turn.count === this.#readableInTurn + 1;
     this.#share = backlogged ? Math.min(2 * this.#share, ACCEPTS_PER_TURN) : 1;
     this.#readableInTurn = turn.count;

@@ -1,5 +1,5 @@
 import type { Endpoint, PeerCredentials } from "../../../ports.ts";
-import { ffi, type Pointer } from "../../runtime/ffi.ts";
+import { ffi, type Pointer, viewAddress } from "../../runtime/ffi.ts";
 import { Errno, errno, errorText } from "../../runtime/libc.ts";
 import type { Block } from "../blocks.ts";
 import { BufferedSocket } from "../buffered_socket.ts";
@@ -31,7 +31,7 @@ export interface NativeContext {
 
 /** The address of the first unsent byte. */
 export function headAddress(block: Block): number {
-  if (block.address === 0) block.address = ffi.addressOf(ffi.pointerTo(block.bytes));
+  if (block.address === 0) block.address = viewAddress(block.bytes);
   return block.address + block.head;
 }
 

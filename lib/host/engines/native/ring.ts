@@ -4,7 +4,7 @@
  * With DEFER_TASKRUN the kernel touches these only on this thread, during `enter`, so plain loads
  * and stores are enough on any processor.
  */
-import { ffi, type Pointer } from "../../runtime/ffi.ts";
+import { ffi, type Pointer, viewAddress } from "../../runtime/ffi.ts";
 import { Errno, errno, openLibc } from "../../runtime/libc.ts";
 import { checked, libc, SystemError } from "./system.ts";
 
@@ -33,8 +33,6 @@ export const Sqe = { ADDRESS: 4, LENGTH: 6, OPERATION_FLAGS: 7 } as const;
 /** `struct io_uring_cqe`, likewise. The caller's 64 bits of data come back as two words. */
 export const CQE_WORDS = 4;
 export const Cqe = { TAG: 0, GENERATION: 1, RESULT: 2, FLAGS: 3 } as const;
-
-const addressOf = (view: ArrayBufferView) => ffi.addressOf(ffi.pointerTo(view));
 
 export class Ring {
   readonly submissions: Int32Array;
@@ -65,7 +63,7 @@ export class Ring {
     const params = new Uint32Array(30);
     params[1] = COMPLETIONS;
     params[2] = SETUP_CQSIZE | SETUP_SUBMIT_ALL | SETUP_SINGLE_ISSUER | SETUP_DEFER_TASKRUN;
-    const descriptor = kernel.syscall(SYS_SETUP, SUBMISSIONS, addressOf(params), 0, 0, 0, 0);
+    const descriptor = kernel.syscall(SYS_SETUP, SUBMISSIONS, viewAddress(params), 0, 0, 0, 0);
     if (descriptor < 0 && errno() === Errno.EINVAL) throw new Error("needs Linux 6.1 or later");
     this.#descriptor = BigInt(checked("io_uring_setup", descriptor));
     const word = (index: number) => params[index] >> 2;
@@ -80,7 +78,7 @@ export class Ring {
       const sqeBytes = SUBMISSIONS * SQE_WORDS * 4;
       this.submissions = new Int32Array(this.#map(sqeBytes, descriptor, OFFSET_SQES));
       this.buffers = new Uint8Array(this.#map(BUFFERS * BUFFER_BYTES, -1, 0));
-      this.#buffersAddress = addressOf(this.buffers);
+      this.#buffersAddress = viewAddress(this.buffers);
       this.#bufferRing = new DataView(this.#map(BUFFERS * 16, -1, 0));
       this.#registerBuffers();
     } catch (error) {
@@ -181,9 +179,9 @@ export class Ring {
   /** As group 0, which is what a request's zeroed field selects. */
   #registerBuffers(): void {
     const request = new BigUint64Array(5);
-    request[0] = BigInt(addressOf(new Uint8Array(this.#bufferRing.buffer)));
+    request[0] = BigInt(viewAddress(new Uint8Array(this.#bufferRing.buffer)));
     request[1] = BigInt(BUFFERS);
-    const address = addressOf(request);
+    const address = viewAddress(request);
     checked(
       "io_uring_register",
       kernel.syscall(SYS_REGISTER, this.#descriptor, REGISTER_PBUF_RING, address, 1, 0, 0),

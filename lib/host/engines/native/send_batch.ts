@@ -6,7 +6,7 @@
  * it wakes, so the next turn finds more to do for the same overhead.
  */
 import process from "node:process";
-import { ffi } from "../../runtime/ffi.ts";
+import { viewAddress } from "../../runtime/ffi.ts";
 import { Errno, errno, openLibc } from "../../runtime/libc.ts";
 import { headAddress, type NativeSocket } from "./native_socket.ts";
 import { SystemError } from "./system.ts";
@@ -30,7 +30,7 @@ const Request = { PLACE: 0, COMMAND: 4, DESCRIPTOR: 5, ADDRESS: 6, LENGTH: 8 } a
 const Event = { PLACE: 0, RESULT: 4 } as const;
 const COMMAND_WRITE = 1;
 
-const addressOf = (view: ArrayBufferView) => BigInt(ffi.addressOf(ffi.pointerTo(view)));
+const addressOf = (view: ArrayBufferView) => BigInt(viewAddress(view));
 
 export class SendBatch {
   readonly #context: bigint;

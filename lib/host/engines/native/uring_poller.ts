@@ -8,7 +8,7 @@
  * - Descriptors are closed through the queue, behind every request that names them, so a number
  *   cannot be reused while a request for its old owner is waiting to be submitted.
  */
-import { ffi } from "../../runtime/ffi.ts";
+import { viewAddress } from "../../runtime/ffi.ts";
 import { Errno, errorText } from "../../runtime/libc.ts";
 import type { TurnState } from "../turn_state.ts";
 import { headAddress, type NativeSocket } from "./native_socket.ts";
@@ -222,7 +222,7 @@ export class UringPoller implements Poller {
     const pair = new Int32Array(2);
     checked("socketpair", libc.socketpair(AF_UNIX, SOCK_STREAM | DESCRIPTOR_FLAGS, 0, pair));
     setOption(pair[0], "SO_SNDBUF", 1);
-    const address = ffi.addressOf(ffi.pointerTo(ring.buffers));
+    const address = viewAddress(ring.buffers);
     this.#send(pair[0], 0, address, ring.buffers.length);
     this.#send(pair[0], 1, address, ring.buffers.length);
     ring.enter(false);
